@@ -1,0 +1,1 @@
+"""The array tree, the encoded alignment, errors and the JIT decorator."""

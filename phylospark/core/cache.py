@@ -1,0 +1,58 @@
+"""The folder for compiled code, and the source digests that key it."""
+
+import hashlib
+import os
+import re
+import tempfile
+from functools import cache
+from importlib import resources
+from pathlib import Path
+
+_IMPORT = re.compile(rb"^\s*from (phylospark[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@cache
+def cache_folder() -> Path:
+    """The first folder that we can write: PHYLOSPARK_CACHE, the user's cache, a temporary one."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    temporary = Path(tempfile.gettempdir(), f"phylospark-cache-{user}")
+    chosen = os.environ.get("PHYLOSPARK_CACHE")
+    for folder in [*([Path(chosen)] if chosen else []), Path(home, "phylospark"), temporary]:
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        # Cached code gets run, so a folder that someone else planted will not do.
+        if folder != temporary or folder.lstat().st_uid == user:
+            return folder.absolute()
+    return Path(tempfile.mkdtemp(prefix="phylospark-cache-"))
+
+
+@cache
+def _source(module: str) -> bytes:
+    """A module's source, also inside a zip; empty for a package or a name that is no module."""
+    file = resources.files("phylospark").joinpath("/".join(module.split(".")[1:]) + ".py")
+    return file.read_bytes() if file.is_file() else b""
+
+
+@cache
+def _imports(module: str) -> list[str]:
+    found: list[str] = []
+    for origin, names in _IMPORT.findall(_source(module)):
+        package = origin.decode()
+        members = [f"{package}.{name}" for name in re.findall(r"\w+", names.decode())]
+        found += [package] if _source(package) else members
+    return found
+
+
+@cache
+def source_digest(module: str) -> str:
+    """A digest of a module and of all that it imports from this package, however indirectly."""
+    seen, pending = {module}, [module]
+    while pending:
+        fresh = set(_imports(pending.pop())) - seen
+        seen |= fresh
+        pending += fresh
+    return hashlib.sha256(b"\0".join(_source(name) for name in sorted(seen))).hexdigest()[:16]

@@ -1,0 +1,97 @@
+"""The one JIT decorator, and the machine instructions that kernels share."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast, overload
+
+import numba
+from numba.core import caching
+from numba.extending import intrinsic
+
+from phylospark.core.cache import cache_folder, source_digest
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+BOUNDS_CHECKS = os.environ.get("PHYLOSPARK_BOUNDSCHECK") == "1"
+
+
+class _Locator(caching._CacheLocator):
+    """Keys the cache by source, callees included; Numba's own key misses other files."""
+
+    def __init__(self, function: Callable[..., Any], path: str) -> None:
+        self._py_file = path
+        self._module = function.__module__
+        self._line = function.__code__.co_firstlineno
+
+    def get_cache_path(self) -> str:
+        mode = "checked" if BOUNDS_CHECKS else "fast"
+        name = f"{self._module}-{self.get_source_stamp()}"
+        return str(cache_folder() / f"numba-{numba.__version__}-{mode}" / name)
+
+    def get_source_stamp(self) -> str:
+        return source_digest(self._module)
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], path: str) -> "_Locator":
+        return cls(function, path)
+
+
+class _CacheImpl(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _CacheImpl
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        try:
+            super().save_overload(signature, data)
+        except OSError:
+            self.disable()  # a full disk costs the cache, not the run
+
+
+@overload
+def kernel(function: F, /) -> F: ...
+@overload
+def kernel(
+    *, inline: bool = False, allocates: bool = True, fastmath: bool | set[str] = False
+) -> Callable[[F], F]: ...
+def kernel(
+    function: F | None = None,
+    /,
+    *,
+    inline: bool = False,
+    allocates: bool = True,
+    fastmath: bool | set[str] = False,
+) -> F | Callable[[F], F]:
+    """Compile a function: cached, without the GIL, and bounds-checked under the tests.
+
+    `allocates=False` promises that the function makes no array and returns none. That turns
+    off reference counting, whose atomic operations can dominate a hot helper.
+    `inline=True` forces the function into its callers.
+    """
+
+    def compile_(function: F) -> F:
+        dispatcher = numba.njit(
+            nogil=True,
+            error_model="numpy",
+            boundscheck=BOUNDS_CHECKS,
+            fastmath=fastmath,
+            forceinline=inline,
+            no_cfunc_wrapper=True,
+            _nrt=allocates,
+        )(function)
+        if function.__module__.startswith("phylospark.") and not numba.config.DISABLE_JIT:
+            dispatcher._cache = _Cache(function)
+        return cast(F, dispatcher)
+
+    return compile_(function) if function else compile_
+
+
+@intrinsic
+def popcount(_context: Any, word: Any) -> Any:
+    """The number of set bits, in the type of the word. For kernels only."""
+    return word(word), lambda _c, builder, _s, args: builder.ctpop(args[0])

@@ -1,0 +1,71 @@
+"""Names: decoding, compact storage and matching."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from phylospark.core.arrays import Array, offsets_of
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8 where the bytes are valid as such, else Windows-1252."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def loose(name: str) -> str:
+    """The form in which spaces, no-break spaces and underscores are equal."""
+    return name.replace("\xa0", " ").strip().replace(" ", "_")
+
+
+class NameIndex:
+    """Finds a name's position: the exact name first, then with space and underscore as equal."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._exact = {name: i for i, name in enumerate(names)}
+        self._loose: dict[str, int] = {}
+        for i, key in enumerate(map(loose, names)):
+            self._loose[key] = -1 if key in self._loose else i
+
+    def find(self, name: str) -> int:
+        """The position, or -1 if no name matches or several match loosely."""
+        exact = self._exact.get(name)
+        return self._loose.get(loose(name), -1) if exact is None else exact
+
+
+class Labels:
+    """A list of strings held as one UTF-8 buffer, so that millions of them stay cheap."""
+
+    def __init__(self, data: Array, offsets: Array) -> None:
+        self.data = data
+        self.offsets = offsets
+
+    @classmethod
+    def of(cls, names: Iterable[str]) -> "Labels":
+        if isinstance(names, Labels):
+            return names
+        encoded = [name.encode() for name in names]
+        data = np.frombuffer(bytearray().join(encoded), np.uint8)
+        return cls(data, offsets_of([len(name) for name in encoded]))
+
+    def take(self, positions: Array) -> "Labels":
+        """The labels at these positions, in their order."""
+        starts = self.offsets[positions].astype(np.int64)
+        sizes = self.offsets[positions + 1] - starts
+        offsets = offsets_of(sizes)
+        gather = np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+        return Labels(np.asarray(self.data[gather]), offsets)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, position: int) -> str:
+        i = range(len(self))[position]
+        return decode(self.data[self.offsets[i] : self.offsets[i + 1]].tobytes())
+
+    def __iter__(self) -> Iterator[str]:
+        data = self.data.tobytes()
+        return (decode(data[start:end]) for start, end in pairwise(self.offsets.tolist()))
