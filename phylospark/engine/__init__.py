@@ -1,0 +1,1 @@
+"""Sessions, stages, storage, checkpoints and progress. Only this package imports pyspark."""

@@ -1,0 +1,166 @@
+"""What a method asks of an engine, and the engine that needs no Spark."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+from phylospark.engine.progress import Progress
+
+T = TypeVar("T")
+U = TypeVar("U")
+V = TypeVar("V")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Shared(Protocol[T_co]):
+    """A value that is sent to each executor once."""
+
+    @property
+    def value(self) -> T_co: ...
+
+
+@dataclass
+class Held(Generic[T]):
+    """A shared value that never leaves this process."""
+
+    value: T
+
+
+@dataclass
+class Kept(Generic[T]):
+    """The results of a stage, left where they were computed. Later stages take them as items."""
+
+    size: int
+    data: Any
+
+    def __len__(self) -> int:
+        return self.size
+
+
+class Engine(ABC):
+    """Runs stage functions, one task per item.
+
+    A stage function is module-level, or a `functools.partial` of one, and may run twice. When
+    several tasks raise a PhylosparkError, the first in item order reaches the caller.
+    """
+
+    progress: Progress
+    #: Whether tasks run on this machine, and so see its temporary files.
+    local: bool
+    #: The cores that one task may use.
+    task_cores: int = 1
+
+    @property
+    @abstractmethod
+    def grid(self) -> tuple[int, int]:
+        """The number of executors, and the cores of each."""
+
+    @property
+    def cores(self) -> int:
+        """How many tasks run at once."""
+        executors, cores = self.grid
+        return executors * max(1, cores // self.task_cores)
+
+    @abstractmethod
+    def map(self, function: Callable[[T], U], items: Sequence[T] | Kept[T], label: str) -> list[U]:
+        """The results, in the order of the items."""
+
+    @abstractmethod
+    def keep(self, function: Callable[[T], U], items: Sequence[T], label: str) -> Kept[U]:
+        """Like `map`, but the results stay with the executors. Errors may surface on first use."""
+
+    @abstractmethod
+    def shuffle(
+        self,
+        mapper: Callable[[T], Iterable[tuple[int, U]]],
+        items: Sequence[T] | Kept[T],
+        reducer: Callable[[int, list[U]], V],
+        buckets: int,
+        label: str,
+    ) -> list[V]:
+        """Map items to (bucket, value) pairs, and reduce each bucket's values in item order."""
+
+    @abstractmethod
+    def share(self, value: T) -> Shared[T]:
+        """Wrap a large value that many tasks read, to pass it in a partial."""
+
+    def release(self, resource: Kept[Any] | Shared[Any]) -> None:  # noqa: B027
+        """Free what `keep` or `share` holds on the executors."""
+
+    def check_visible(self, paths: Sequence[str]) -> None:  # noqa: B027
+        """Fail unless every executor sees these resolved paths as the driver does."""
+
+    def describe(self) -> dict[str, Any]:
+        """The master and the grid, for the record of a run."""
+        return {"master": "none", "grid": "{}x{}".format(*self.grid)}
+
+    def close(self) -> None:  # noqa: B027
+        """Stop whatever this engine started."""
+
+
+def machine_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class ThreadEngine(Engine):
+    """Runs the tasks on a pool of threads. Kernels release the GIL, so they run side by side."""
+
+    local = True
+
+    def __init__(self, threads: int | None = None, progress: Progress | None = None) -> None:
+        self._threads = threads or machine_cores()
+        self.progress = progress or Progress()
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return 1, self._threads
+
+    def map(self, function: Callable[[T], U], items: Sequence[T] | Kept[T], label: str) -> list[U]:
+        pool = ThreadPoolExecutor(self._threads)
+        with self.progress.stage(label, len(items)) as update:
+            try:
+                values = items.data if isinstance(items, Kept) else items
+                futures = [pool.submit(function, item) for item in values]
+                for done, future in enumerate(as_completed(futures), 1):
+                    if future.exception():
+                        break
+                    update(done)
+            except BaseException:
+                pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait
+                raise
+            pool.shutdown(cancel_futures=True)
+            return [future.result() for future in futures]
+
+    def keep(self, function: Callable[[T], U], items: Sequence[T], label: str) -> Kept[U]:
+        return Kept(len(items), self.map(function, items, label))
+
+    def shuffle(
+        self,
+        mapper: Callable[[T], Iterable[tuple[int, U]]],
+        items: Sequence[T] | Kept[T],
+        reducer: Callable[[int, list[U]], V],
+        buckets: int,
+        label: str,
+    ) -> list[V]:
+        groups: list[list[U]] = [[] for _ in range(buckets)]
+        for pairs in self.map(lambda item: list(mapper(item)), items, label):
+            for bucket, value in pairs:
+                groups[bucket].append(value)
+        return self.map(lambda bucket: reducer(bucket, groups[bucket]), range(buckets), label)
+
+    def share(self, value: T) -> Shared[T]:
+        return Held(value)
+
+
+def as_engine(spark: Any) -> Engine:
+    """The engine for a public function's `spark` argument: a SparkSession, or None for threads."""
+    if spark is None:
+        return ThreadEngine()
+    if isinstance(spark, Engine):
+        return spark
+    from phylospark.engine.spark import SparkEngine
+
+    return SparkEngine.borrowing(spark)

@@ -1,0 +1,157 @@
+"""The engine that runs stages on Spark."""
+
+import re
+import secrets
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, wait
+from functools import cached_property, partial
+from typing import Any
+
+from phylospark.core.errors import InputError, PhylosparkError
+from phylospark.engine import tasks
+from phylospark.engine.progress import Progress
+from phylospark.engine.runner import Engine, Kept, Shared, T, U, V
+
+_POLL_SECONDS = 0.25
+
+
+class SparkEngine(Engine):
+    """Starts Spark at the first stage, so that bad input is refused before the JVM is paid for."""
+
+    def __init__(self, start: Callable[[], Any], progress: Progress, *, owner: bool) -> None:
+        self._start = start
+        self._owner = owner
+        self._context: Any = None
+        self.progress = progress
+
+    @classmethod
+    def borrowing(cls, session: Any) -> "SparkEngine":
+        """An engine on the caller's session, which it neither configures nor stops."""
+        try:
+            context = session.sparkContext
+        except Exception:
+            raise InputError(
+                "spark must be a classic SparkSession (Spark Connect has no RDDs), or None."
+            ) from None
+        return cls(lambda: context, Progress(), owner=False)
+
+    @property
+    def context(self) -> Any:
+        """The SparkContext."""
+        if self._context is None:
+            with self.progress.stage("Starting Spark"):
+                self._context = self._start()
+        return self._context
+
+    @property
+    def local(self) -> bool:  # type: ignore[override]
+        return bool(self.context.master.startswith("local"))
+
+    @cached_property
+    def task_cores(self) -> int:  # type: ignore[override]
+        return int(self.context.getConf().get("spark.task.cpus", "1"))
+
+    @cached_property
+    def grid(self) -> tuple[int, int]:
+        from phylospark.engine.session import granted_grid
+
+        return granted_grid(self.context)
+
+    def map(self, function: Callable[[T], U], items: Sequence[T] | Kept[T], label: str) -> list[U]:
+        if not len(items):
+            return []
+        rdd = self._rdd(items).map(partial(tasks.apply, function))
+        return self.collect(rdd, label, len(items))
+
+    def keep(self, function: Callable[[T], U], items: Sequence[T], label: str) -> Kept[U]:
+        from pyspark import StorageLevel
+
+        rdd = self._rdd(items).map(partial(tasks.apply, function))
+        # On disk: the page cache makes it as quick as the heap, and the heap stays small.
+        return Kept(len(items), rdd.persist(StorageLevel.DISK_ONLY))
+
+    def shuffle(
+        self,
+        mapper: Callable[[T], Iterable[tuple[int, U]]],
+        items: Sequence[T] | Kept[T],
+        reducer: Callable[[int, list[U]], V],
+        buckets: int,
+        label: str,
+    ) -> list[V]:
+        pairs = self._rdd(items).mapPartitionsWithIndex(partial(tasks.emit, mapper))
+        groups = pairs.partitionBy(buckets, int)
+        results = groups.mapPartitionsWithIndex(partial(tasks.gather, reducer))
+        return self.collect(results, label, len(items) + buckets)
+
+    def share(self, value: T) -> Shared[T]:
+        return self.context.broadcast(value)
+
+    def release(self, resource: Kept[Any] | Shared[Any]) -> None:
+        if isinstance(resource, Kept):
+            resource.data.unpersist()
+        else:
+            resource.destroy()  # type: ignore[attr-defined]
+
+    def describe(self) -> dict[str, Any]:
+        if self._context is None:
+            return {"master": None, "grid": None}
+        return {**super().describe(), "master": self.context.master, "spark": self.context.version}
+
+    def close(self) -> None:
+        if self._owner and self._context is not None:
+            self._context.stop()
+            self._context = None
+
+    def _rdd(self, items: Sequence[Any] | Kept[Any]) -> Any:
+        if isinstance(items, Kept):
+            return items.data
+        return self.context.parallelize(list(items), max(1, len(items)))
+
+    def collect(self, rdd: Any, label: str, total: int) -> list[Any]:
+        """Run a job of `total` tasks on a thread, leaving this one for progress and Ctrl-C."""
+        context, tag = self.context, f"phylospark-{secrets.token_hex(4)}"
+        outcome: Future[list[Any]] = Future()
+        inherited = context._jsc.sc().getLocalProperties().clone()
+
+        def run() -> None:
+            try:
+                context._jsc.sc().setLocalProperties(inherited)
+                context.setJobGroup(tag, label, interruptOnCancel=True)
+                outcome.set_result(rdd.collect())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        with self.progress.stage(label, total) as update:
+            threading.Thread(target=run, daemon=True).start()
+            try:
+                while not wait([outcome], _POLL_SECONDS).done:
+                    if self.progress.visible:
+                        update(self._tasks_done(tag))
+            except BaseException:
+                context.cancelJobGroup(tag)
+                raise
+            if error := outcome.exception():
+                raise PhylosparkError(f"{label} failed on Spark: {root_cause(error)}") from error
+            for result in outcome.result():
+                if isinstance(result, tasks.Failure):
+                    raise result.error
+        return outcome.result()
+
+    def _tasks_done(self, tag: str) -> int:
+        tracker = self.context.statusTracker()
+        jobs = filter(None, map(tracker.getJobInfo, tracker.getJobIdsForGroup(tag)))
+        stages = (tracker.getStageInfo(stage) for job in jobs for stage in job.stageIds)
+        return sum(stage.numCompletedTasks for stage in stages if stage)
+
+
+def root_cause(error: BaseException) -> str:
+    """The one line of a Java or Python trace that says what went wrong."""
+    text = str(error)
+    if "No space left on device" in text:
+        return "a disk is full. Free some space, or set --conf spark.local.dir=FOLDER."
+    if "OutOfMemoryError" in text or "MemoryError" in text:
+        return "out of memory. Raise spark.executor.memory or spark.driver.memory with --conf."
+    causes = re.findall(r"^(?:Caused by: |: )?([\w.]*(?:Error|Exception): .+)", text, re.MULTILINE)
+    useful = [cause for cause in causes if "Traceback" not in cause] or text.splitlines() or [""]
+    return f"{useful[-1][:400].rstrip('. ')}. Run again with --debug for the trace."

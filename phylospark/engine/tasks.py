@@ -1,0 +1,54 @@
+"""What wraps a stage function on an executor.
+
+Bad input is no reason for Spark to retry, and its message should reach the user whole. So a
+PhylosparkError travels as a value, through later stages too, and the driver raises it.
+"""
+
+import sys
+import zipimport
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+from phylospark.core.errors import PhylosparkError
+
+
+class Failure(NamedTuple):
+    error: PhylosparkError
+
+
+@cache
+def _prepare_worker() -> None:
+    # Before each task PySpark invalidates the import caches, and up to Python 3.12 that reads
+    # the index of every zip and jar on the path again, once per package in them. Those archives
+    # never change, and skipping this saves most of the cost of a task.
+    if sys.version_info < (3, 13):
+        zipimport.zipimporter.invalidate_caches = lambda self: None  # type: ignore[method-assign]
+
+
+def apply(function: Callable[[Any], Any], item: Any) -> Any:
+    _prepare_worker()
+    if isinstance(item, Failure):
+        return item
+    try:
+        return function(item)
+    except PhylosparkError as error:
+        return Failure(error)
+
+
+def emit(
+    mapper: Callable[[Any], Iterable[tuple[int, Any]]], task: int, items: Iterable[Any]
+) -> Iterator[tuple[int, Any]]:
+    """Tag each value with its origin, because a shuffle delivers in any order."""
+    for item in items:
+        pairs = apply(lambda value: list(mapper(value)), item)
+        for order, (bucket, value) in enumerate([(0, pairs)] if type(pairs) is Failure else pairs):
+            yield int(bucket), (task, order, value)
+
+
+def gather(
+    reducer: Callable[[int, list[Any]], Any], bucket: int, pairs: Iterable[tuple[int, Any]]
+) -> Iterator[Any]:
+    values = [tagged[2] for _, tagged in sorted(pairs, key=lambda pair: pair[1][:2])]
+    failure = next((value for value in values if isinstance(value, Failure)), None)
+    yield apply(lambda group: reducer(bucket, group), failure or values)
