@@ -1,0 +1,3 @@
+from phylospark.cli import main
+
+main()

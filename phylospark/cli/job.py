@@ -1,0 +1,148 @@
+"""What every command shares: the engine options, messages, and the record of a run."""
+
+import inspect
+import json
+import logging
+import secrets
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from phylospark.cli import options
+from phylospark.core.cache import cache_folder, source_digest
+from phylospark.core.errors import InputError, log
+from phylospark.core.version import VERSION
+
+if TYPE_CHECKING:
+    from phylospark.engine.runner import Engine
+
+_SHARED = [
+    inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=default)
+    for name, kind, default in [
+        ("master", options.Master, None),
+        ("grid", options.Grid, None),
+        ("conf", options.Conf, None),
+        ("quiet", options.Quiet, False),
+        ("debug", options.Debug, False),
+        ("context", typer.Context, None),
+    ]
+]
+_SECRET_WORDS = ("secret", "password", "token", "access.key", "credential")
+
+
+@dataclass
+class Job:
+    """One run of a command. Pass `engine` to the API as `spark`."""
+
+    engine: "Engine"
+    arguments: list[str]
+    started: float = field(default_factory=time.time)
+    _seed: int | None = None
+
+    def seed(self, given: int | None) -> int:
+        """The user's seed, or a fresh one that is reported. Either goes into the record."""
+        self._seed = secrets.randbelow(2**31) if given is None else given
+        if given is None:
+            log.info(f"Seed: {self._seed}")
+        return self._seed
+
+    def record(self, output: str | None, inputs: Sequence[str], result: Mapping[str, Any]) -> None:
+        """Write OUTPUT.run.json, if there is an output path."""
+        from phylospark.engine.outputs import is_device, write_output
+
+        if output is None or output == "-" or is_device(output):
+            return
+        record = {
+            "version": VERSION,
+            "arguments": [_masked(argument) for argument in self.arguments],
+            "inputs": list(inputs),
+            "seed": self._seed,
+            **self.engine.describe(),
+            "started": datetime.fromtimestamp(self.started, UTC).isoformat(timespec="seconds"),
+            "seconds": round(time.time() - self.started, 3),
+            "stages": {name: round(s, 3) for name, s in self.engine.progress.seconds.items()},
+            "result": dict(result),
+        }
+        write_output(f"{output.rstrip('/')}.run.json", json.dumps(record, indent=2) + "\n")
+
+
+def _masked(argument: str) -> str:
+    """Records get published, so a property that holds a credential loses its value."""
+    key, equals, _ = argument.removeprefix("--conf=").partition("=")
+    if equals and key.startswith("spark.") and any(word in key.lower() for word in _SECRET_WORDS):
+        return argument[: argument.index(key)] + f"{key}=***"
+    return argument
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+@contextmanager
+def messages(quiet: bool) -> Iterator[None]:
+    """Show the package's notes and warnings on standard error."""
+    handler, level = _Messages(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _properties(pairs: Sequence[str]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair.lstrip("="):
+            raise InputError(f"--conf {pair}: expected KEY=VALUE, such as spark.driver.memory=4g.")
+    return {key: value for key, _, value in (pair.partition("=") for pair in pairs)}
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Make a command of a function whose first argument is the Job. Adds the engine options."""
+
+    def run(
+        *,
+        master: str | None,
+        grid: str | None,
+        conf: list[str] | None,
+        quiet: bool,
+        debug: bool,
+        context: typer.Context,
+        **own: Any,
+    ) -> None:
+        from phylospark.engine.progress import Progress
+        from phylospark.engine.session import open_engine
+
+        started = time.time()
+        module = function.__module__
+        compiled = cache_folder() / f"{module}-{source_digest(module)}.compiled"
+        engine = open_engine(
+            master, grid, _properties(conf or []), Progress(not quiet), verbose=debug
+        )
+        with messages(quiet):
+            if not compiled.exists():
+                log.info("First run: compiling for this processor. Later runs start at once.")
+            try:
+                function(Job(engine, context.obj, started), **own)
+            except KeyboardInterrupt:
+                print("Interrupted.", file=sys.stderr)
+                raise typer.Exit(130) from None
+            finally:
+                engine.close()
+        with suppress(OSError):
+            compiled.touch()
+
+    parameters = [*list(inspect.signature(function).parameters.values())[1:], *_SHARED]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__doc__ = function.__doc__
+    return run

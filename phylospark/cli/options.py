@@ -1,0 +1,88 @@
+"""Options that mean the same in every command that has them."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+Trees = Annotated[
+    list[str],
+    Argument(
+        metavar="TREES...",
+        help="Newick or NEXUS files, folders, globs or saved split tables. Each file is a run.",
+    ),
+]
+TreeOutput = Annotated[
+    str | None,
+    Option(
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="A path or URL; the extension picks the format. Default: Newick on standard output.",
+    ),
+]
+MatrixOutput = Annotated[
+    str | None,
+    Option(
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="A path or URL that ends in .npy, .zarr, .tsv, .csv or .phy; text may take .gz. "
+        "Default: TSV on standard output.",
+    ),
+]
+TreeFormat = Annotated[
+    str | None,
+    Option("--format", metavar="NAME", help="newick or nexus. Default: from the content."),
+]
+Burnin = Annotated[
+    str,
+    Option(
+        metavar="B",
+        help="Trees to drop from the start of each file: a count (250), a fraction (0.25) or a "
+        "percentage (25%).",
+    ),
+]
+Thin = Annotated[int, Option(metavar="K", help="Keep every Kth tree after the burn-in.")]
+Rooted = Annotated[
+    bool, Option("--rooted", help="Use clades under each tree's root, in place of unrooted splits.")
+]
+CommonTaxa = Annotated[
+    bool, Option("--common-taxa", help="Cut all trees down to the taxa that they all share.")
+]
+Seed = Annotated[
+    int | None, Option(metavar="S", min=0, help="Random seed. Default: drawn, and reported.")
+]
+AlignmentFile = Annotated[
+    str,
+    Argument(metavar="ALIGNMENT", help="A FASTA, PHYLIP, NEXUS, Clustal or Stockholm file."),
+]
+AlignmentFormat = Annotated[
+    str | None,
+    Option("--format", metavar="NAME", help="The input's format. Default: from the content."),
+]
+SequenceType = Annotated[
+    str | None,
+    Option("--type", metavar="NAME", help="dna, protein or standard. Default: from the content."),
+]
+Outgroup = Annotated[
+    str | None, Option(metavar="NAMES", help="Root the tree on these taxa, separated by commas.")
+]
+Midpoint = Annotated[
+    bool, Option("--midpoint", help="Root the tree halfway along its longest path.")
+]
+Bootstrap = Annotated[
+    int, Option(metavar="B", min=0, help="Put supports from B bootstrap replicates on the tree.")
+]
+
+Master = Annotated[
+    str | None,
+    Option(
+        metavar="URL",
+        help="A Spark master, or 'none' for threads in this process. Default: what spark-submit "
+        "set, else PHYLOSPARK_MASTER, else local[*].",
+    ),
+]
+Grid = Annotated[str | None, Option(metavar="NxC", help="N executors of C cores each.")]
+Conf = Annotated[list[str] | None, Option(metavar="K=V", help="A Spark property. May be repeated.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show only warnings and errors.")]
+Debug = Annotated[bool, Option("--debug", help="Show traces and Spark's own log.")]

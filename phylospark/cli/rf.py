@@ -1,0 +1,61 @@
+"""phylospark rf"""
+
+from typing import Annotated
+
+from typer import Option
+
+from phylospark.cli import options
+from phylospark.cli.job import Job, command
+
+
+@command
+def rf(
+    job: Job,
+    trees: options.Trees,
+    output: options.MatrixOutput = None,
+    metric: Annotated[
+        str, Option(metavar="NAME", help="rf, rf-half, rf-rate, wrf or kf; see above.")
+    ] = "rf",
+    rooted: options.Rooted = False,
+    common_taxa: options.CommonTaxa = False,
+    against: Annotated[
+        list[str] | None,
+        Option(metavar="TREES", help="Make these trees the columns. May be repeated."),
+    ] = None,
+    burnin: options.Burnin = "0",
+    thin: options.Thin = 1,
+    save_splits: Annotated[
+        str | None,
+        Option(metavar="DIR", help="Store the split table of TREES, to use in their place later."),
+    ] = None,
+    no_matrix: Annotated[
+        bool, Option("--no-matrix", help="With --save-splits: store the table and stop.")
+    ] = False,
+    format: options.TreeFormat = None,
+) -> None:
+    """Robinson-Foulds distances between all pairs of trees.
+
+    \b
+    rf       the number of splits that are in one tree and not in the other
+    rf-half  half of that
+    rf-rate  rf-half as a percentage of the n - 3 inner branches (n - 2 if rooted)
+    wrf      the sum of absolute differences in branch length, over all splits
+    kf       the square root of the sum of their squares (the branch score)
+    """
+    from phylospark.core.errors import InputError
+    from phylospark.rf import api
+    from phylospark.rf.collection import Reading
+
+    reading = Reading(rooted, common_taxa, burnin, thin, format)
+    if no_matrix and (output or against or not save_splits):
+        raise InputError("--no-matrix goes with --save-splits, and not with -o or --against.")
+    _, facts = api.run(
+        job.engine,
+        trees,
+        reading,
+        against=against,
+        metric=None if no_matrix else metric,
+        output=output or "-",
+        table=save_splits,
+    )
+    job.record(save_splits if no_matrix else output, facts.pop("inputs"), facts)

@@ -1,0 +1,1 @@
+"""Split tables and Robinson-Foulds matrices."""

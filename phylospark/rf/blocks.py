@@ -1,0 +1,156 @@
+"""The map side of the first stage: pieces of input to blocks of the split table."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from phylospark.core.arrays import Array, offsets_of
+from phylospark.core.errors import some
+from phylospark.core.names import NameIndex
+from phylospark.rf import splits
+from phylospark.rf.keys import KeyTable
+from phylospark.rf.pieces import Batch, Piece, Streams
+from phylospark.rf.splits import FOREIGN, Forest
+
+
+class Block(NamedTuple):
+    """The splits of consecutive trees of one run.
+
+    Attributes:
+        run: the run's position.
+        first: the first tree's position in the whole collection.
+        keys: (distinct splits, 2) uint64, the block's fingerprints in order of appearance.
+        counts: (distinct splits,) how many of the block's trees have each.
+        offsets: (trees + 1,) where each tree's entries in `splits` start.
+        splits: (inner branches,) int32 positions in `keys`, each tree's in post-order.
+        lengths, tip_lengths: as in `splits.Edges`; empty unless asked for.
+        forest: the trees themselves; None unless asked for.
+    """
+
+    run: int
+    first: int
+    keys: Array
+    counts: Array
+    offsets: Array
+    splits: Array
+    lengths: Array
+    tip_lengths: Array
+    forest: Forest | None
+
+    @property
+    def trees(self) -> int:
+        return len(self.offsets) - 1
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What to make of each tree.
+
+    Attributes:
+        drop_foreign: drop tips that are not among `taxa`, in place of refusing them.
+        lengths, forests: what blocks hold besides the splits.
+        needs_lengths: the metric for which a missing length is an error, if any.
+    """
+
+    taxa: list[str]
+    rooted: bool
+    drop_foreign: bool = False
+    lengths: bool = False
+    forests: bool = False
+    needs_lengths: str = ""
+
+
+def scan_pieces(scan: Scan, pieces: Sequence[Piece]) -> list[Block]:
+    index, keys = NameIndex(scan.taxa), splits.taxon_keys(len(scan.taxa))
+    with Streams() as streams:
+        return [_block(scan, index, keys, piece, streams) for piece in pieces]
+
+
+def shared_taxa(taxa: list[str], pieces: Sequence[Piece]) -> Array:
+    """Which of these taxa every tree of the pieces has."""
+    index, shared = NameIndex(taxa), np.ones(len(taxa), np.bool_)
+    with Streams() as streams:
+        for piece in pieces:
+            for batch, taxon in _resolved(piece, index, streams, lengths=False):
+                trees = len(batch.offsets) - 1
+                # A repeat could hide an absence here, but the scan proper refuses repeats.
+                shared &= np.bincount(taxon[taxon != FOREIGN], minlength=len(taxa)) >= trees
+    return shared
+
+
+def tip_problem(names: Sequence[str]) -> str:
+    """Why a tree with these tips cannot be compared with any other; "" if it can."""
+    if "" in names:
+        return "has a tip with no name. Name it, or remove the extra comma."
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        return f"has more than one tip named {some(repeated)}. Give each tip its own name."
+    return ""
+
+
+def _resolved(
+    piece: Piece, index: NameIndex, streams: Streams, lengths: bool
+) -> Iterator[tuple[Batch, Array]]:
+    """Each batch with its tips' taxa. A name is looked up once."""
+    known = np.empty(0, np.int32)
+    for batch in piece.batches(streams, lengths):
+        if fresh := batch.names[len(known) :]:
+            known = np.append(known, np.array([index.find(name) for name in fresh], np.int32))
+        yield batch, known[batch.tips]
+
+
+def _block(scan: Scan, index: NameIndex, keys: Array, piece: Piece, streams: Streams) -> Block:
+    table, done = KeyTable(), 0
+    forests, parts = [], []
+    for batch, taxon in _resolved(piece, index, streams, scan.lengths):
+        strict = not scan.drop_foreign
+        misfit = splits.first_misfit(batch.offsets, batch.degree, taxon, len(keys), strict)
+        if misfit >= 0:
+            raise piece.error(done + misfit, _misfit(scan, index, batch.tip_names(misfit)))
+        forest = splits.tidy(batch.offsets, batch.degree, taxon, batch.lengths)
+        edges = splits.edges_of(forest, keys, scan.rooted)
+        if scan.needs_lengths and (bare := _first_without_lengths(edges)) >= 0:
+            raise piece.error(
+                done + bare,
+                f"has a branch with no length, which --metric {scan.needs_lengths} needs. "
+                "Use --metric rf, or trees with lengths.",
+            )
+        parts.append((np.diff(edges.offsets), table.add(edges.keys), *edges[3:]))
+        if scan.forests:
+            forests.append((np.diff(forest.offsets), forest.codes, forest.lengths))
+        done += len(batch.offsets) - 1
+
+    sizes, numbers, lengths, tip_lengths = map(np.concatenate, zip(*parts, strict=True))
+    whole = None
+    if forests:
+        nodes, codes, node_lengths = map(np.concatenate, zip(*forests, strict=True))
+        whole = Forest(offsets_of(nodes), codes, node_lengths)
+    counts = np.bincount(numbers, minlength=len(table.keys))
+    return Block(
+        piece.run, piece.first, table.keys.copy(), counts,
+        offsets_of(sizes), numbers, lengths, tip_lengths, whole,
+    )  # fmt: skip
+
+
+def _first_without_lengths(edges: splits.Edges) -> int:
+    bare = np.isnan(edges.tip_lengths.sum(axis=1))
+    bare[np.searchsorted(edges.offsets, np.flatnonzero(np.isnan(edges.lengths)), "right") - 1] = 1
+    return int(np.argmax(bare)) if bare.any() else -1
+
+
+def _misfit(scan: Scan, index: NameIndex, names: list[str]) -> str:
+    found = [index.find(name) for name in names]
+    known = [name if i < 0 else scan.taxa[i] for name, i in zip(names, found, strict=True)]
+    if problem := tip_problem(known):
+        return problem
+    missing = [scan.taxa[i] for i in sorted(set(range(len(scan.taxa))) - set(found))]
+    extra = [name for name, i in zip(names, found, strict=True) if i < 0]
+    faults = [
+        f"{verb} {some(which)}" for verb, which in (("lacks", missing), ("has", extra)) if which
+    ]
+    return (
+        f"{' and '.join(faults)}, unlike the first tree. "
+        "Use --common-taxa to compare on the taxa that all trees share."
+    )
