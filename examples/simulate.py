@@ -1,0 +1,76 @@
+"""Writes the files in this folder. All of them are simulated: python examples/simulate.py"""
+
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+rng = np.random.default_rng(2010)
+
+
+def random_tree(taxa):
+    """Join random pairs. Returns each inner node's children; the root is the last."""
+    lineages, children = list(range(taxa)), {}
+    while len(lineages) > 1:
+        rng.shuffle(lineages)
+        node = taxa + len(children)
+        children[node] = lineages[-2:]
+        lineages[-2:] = [node]
+    return children
+
+
+def newick(children, lengths, tip="Taxon_{}", clades=None):
+    def text(node):  # these trees are shallow
+        if node not in children:
+            return tip.format(node + 1)
+        inside = ",".join(f"{text(child)}:{lengths[child]:.5f}" for child in children[node])
+        return f"({inside}){(clades or {}).get(node, '')}"
+
+    return text(max(children)) + ";"
+
+
+def sample(children, lengths):
+    """A tree near the true one: the shorter a branch, the likelier it is rearranged."""
+    children = {node: list(pair) for node, pair in children.items()}
+    for node in list(children)[:-1]:
+        if rng.random() < 0.6 * np.exp(-lengths[node] / 0.025):
+            above = next(pair for pair in children.values() if node in pair)
+            sibling, child = 1 - above.index(node), rng.integers(2)
+            above[sibling], children[node][child] = children[node][child], above[sibling]
+    return newick(children, lengths * rng.gamma(25, 1 / 25, len(lengths)), tip="{}")
+
+
+def alignment(children, lengths, sites):
+    """Jukes-Cantor sequences with gamma-distributed rates."""
+    rates = rng.gamma(1.0, 1.0, sites)
+    states = {max(children): rng.integers(4, size=sites)}
+    for node in reversed(children):
+        for child in children[node]:
+            kept = rng.random(sites) < np.exp(-4 / 3 * lengths[child] * rates)
+            states[child] = np.where(kept, states[node], rng.integers(4, size=sites))
+    rows = ("".join("ACGT"[s] for s in states[tip]) for tip in range(len(children) + 1))
+    return "".join(f">Taxon_{tip}\n{row}\n" for tip, row in enumerate(rows, 1))
+
+
+def main():
+    truth, lengths = random_tree(24), 0.004 + rng.exponential(0.04, 47)
+    (HERE / "tree.nwk").write_text(newick(truth, lengths) + "\n")
+    (HERE / "alignment.fasta").write_text(alignment(truth, lengths, 600))
+    table = ",\n".join(f"    {i} Taxon_{i}" for i in range(1, 25))
+    for run in (1, 2):
+        trees = "".join(
+            f"  tree gen.{i}000 = [&U] {sample(truth, lengths)}\n" for i in range(1, 101)
+        )
+        head = f"#NEXUS\n[Simulated trees]\nbegin trees;\n  translate\n{table};\n"
+        (HERE / f"run{run}.t").write_text(f"{head}{trees}end;\n")
+
+    big = random_tree(500)
+    clades = {node: f"Clade_{i}" for i, node in enumerate(list(big)[200::10], 1)}
+    text = newick(big, 0.01 + rng.exponential(1.0, 999), clades=clades)
+    (HERE / "megatree.nwk").write_text(text + "\n")
+    chosen = sorted(rng.choice(500, 12, replace=False) + 1)
+    (HERE / "taxa.txt").write_text("".join(f"Taxon_{i}\n" for i in chosen))
+
+
+if __name__ == "__main__":
+    main()
