@@ -1,6 +1,7 @@
 """The command line: one module per command, each with a function of the command's name."""
 
 import atexit
+import gc
 import os
 import signal
 import sys
@@ -74,6 +75,9 @@ def main(command: str | None = None) -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as on Ctrl-C
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # tasks are our unit of parallel work
+    gc.set_threshold(100_000)  # imports make many objects, and our data makes few
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        import_module("phylospark.engine.jvm").separate_errors()
     code = run([command, *sys.argv[1:]] if command else sys.argv[1:])
     atexit._run_exitfuncs()
     with suppress(OSError):

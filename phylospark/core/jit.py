@@ -1,11 +1,16 @@
 """The one JIT decorator, and the machine instructions that kernels share."""
 
 import os
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from typing import Any, TypeVar, cast, overload
 
 import numba
 from numba.core import caching
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from phylospark.core.cache import cache_folder, source_digest
@@ -39,12 +44,28 @@ class _Locator(caching._CacheLocator):
         return cls(function, path)
 
 
+def start_runtime() -> None:
+    """Define the symbols that compiled code links to."""
+    import_module("numba.cpython.hashing")
+    rtsys.initialize(cpu_target.target_context)
+
+
 class _CacheImpl(caching.CompileResultCacheImpl):
     _locator_classes = (_Locator,)
 
 
 class _Cache(caching.FunctionCache):
     _impl_class = _CacheImpl
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would load its whole compiler first, which finished code has no use for.
+        start_runtime()
+        try:
+            return self._load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            with suppress(OSError):
+                self.flush()  # a damaged entry is compiled again
+            return None
 
     def save_overload(self, signature: Any, data: Any) -> None:
         try:

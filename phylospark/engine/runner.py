@@ -93,6 +93,9 @@ class Engine(ABC):
     def check_visible(self, paths: Sequence[str]) -> None:  # noqa: B027
         """Fail unless every executor sees these resolved paths as the driver does."""
 
+    def check_writable(self, output: str) -> None:  # noqa: B027
+        """Fail unless executors reach the place of an output that they will write later."""
+
     def describe(self) -> dict[str, Any]:
         """The master and the grid, for the record of a run."""
         return {"master": "none", "grid": "{}x{}".format(*self.grid)}

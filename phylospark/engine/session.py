@@ -4,16 +4,16 @@ import os
 import re
 import shutil
 import signal
-import subprocess
 import sys
+import threading
 import time
-import warnings
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from phylospark.core.errors import InputError, PhylosparkError, log
+from phylospark.engine import jvm
 from phylospark.engine.progress import Progress
 from phylospark.engine.runner import Engine, ThreadEngine
 from phylospark.engine.spark import SparkEngine, root_cause
@@ -22,19 +22,8 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _MASTER = re.compile(
     r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[\d+,\s*\d+,\s*\d+\]|yarn|\w+://.+"
 )
-# The JVM only moves bytes for us, so a quick start beats peak speed.
-_QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData"
-_LOGGING = Path(__file__).with_name("quiet-log4j2.properties")
+_ONE_JVM = re.compile(r"local(\[.*)?")
 _EXECUTOR_WAIT_SECONDS = 120
-_JAVA_REMEDY = (
-    "Install Java 17 or later (apt install default-jre-headless, brew install openjdk@17 or "
-    "conda install openjdk), or run with --master none, which needs no Java."
-)
-
-
-def submitted() -> bool:
-    """Whether spark-submit started this process, and so the JVM is already up."""
-    return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 def parse_grid(text: str) -> tuple[int, int]:
@@ -56,7 +45,7 @@ def open_engine(
     conf, progress = dict(conf or {}), progress or Progress()
     shape = parse_grid(grid) if grid else None
     master = master or conf.pop("spark.master", None)
-    if not master and not submitted():
+    if not master and not jvm.submitted():
         master = os.environ.get("PHYLOSPARK_MASTER") or _local_master(shape, conf)
     if master and master.lower() == "none":
         if shape and shape[0] > 1:
@@ -66,7 +55,13 @@ def open_engine(
         raise InputError(
             f"--master {master}: expected none, local[N], spark://HOST:PORT, yarn or k8s://URL."
         )
-    return SparkEngine(partial(_start, master, shape, conf, verbose), progress, owner=True)
+    if master and shape and master.startswith("local"):
+        asked = _local_master(shape, conf)
+        if master == "local[*]":
+            master = asked
+        elif re.findall(r"\d+", master)[:2] != re.findall(r"\d+", asked)[:2]:
+            raise InputError(f"--grid {grid} contradicts the master {master}. Give only one.")
+    return SparkEngine(_session(master, shape, conf, verbose), progress)
 
 
 def _local_master(shape: tuple[int, int] | None, conf: Mapping[str, str]) -> str:
@@ -79,122 +74,112 @@ def _local_master(shape: tuple[int, int] | None, conf: Mapping[str, str]) -> str
     return f"local-cluster[{shape[0]},{shape[1]},{megabytes}]"
 
 
-def _check_java() -> None:
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
-    if not java:
-        where = f"JAVA_HOME ({home}) holds none" if home else "none was found"
-        raise PhylosparkError(f"Spark needs Java, and {where}. {_JAVA_REMEDY}")
-    release = Path(java).resolve().parent.parent / "release"
-    if release.is_file():  # quicker than starting a JVM to ask
-        report = release.read_text().partition("JAVA_VERSION=")[2]
-    else:
-        report = subprocess.run([java, "-version"], capture_output=True, text=True).stderr
-    version = re.search(r'"(?:1\.)?(\d+)', report)
-    if not version or int(version[1]) < 17:
-        found = f"is Java {version[1]}" if version else "does not run"
-        raise PhylosparkError(f"Spark needs Java 17, and {java} {found}. {_JAVA_REMEDY}")
-
-
-def _defaults(master: str, shape: tuple[int, int] | None, verbose: bool) -> dict[str, str]:
+def _defaults(master: str, shape: tuple[int, int] | None, java_options: str) -> dict[str, str]:
     """Our Spark properties, each of which yields to the user's."""
-    conf = {"spark.app.name": "phylospark", "spark.ui.showConsoleProgress": "false"}
-    if shape and not re.fullmatch(r"local(\[.*)?", master):
+    conf = {"spark.ui.showConsoleProgress": "false"}
+    if shape and not _ONE_JVM.fullmatch(master):
         conf["spark.executor.instances"] = str(shape[0])
         conf["spark.executor.cores"] = str(shape[1])
         conf["spark.cores.max"] = str(shape[0] * shape[1])
-    if not verbose:
-        conf["spark.log.level"] = "OFF"
-    if master.startswith("local"):
-        conf |= {
-            "spark.ui.enabled": "false",
-            "spark.driver.host": "127.0.0.1",
-            "spark.driver.bindAddress": "127.0.0.1",
-            "spark.driver.maxResultSize": "0",
-            "spark.locality.wait": "0",
-            "spark.shuffle.compress": "false",
-            "spark.broadcast.compress": "false",
-            "spark.python.unix.domain.socket.enabled": "true",
-            "spark.executor.extraJavaOptions": _QUICK_JVM,
-            "spark.executorEnv.PYTHONPATH": os.pathsep.join(
-                filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")])
-            ),
-        }
+    if not master.startswith("local"):
+        return conf
+    conf |= {
+        "spark.ui.enabled": "false",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.maxResultSize": "0",
+        "spark.locality.wait": "0",
+        "spark.shuffle.compress": "false",
+        "spark.broadcast.compress": "false",
+        "spark.python.unix.domain.socket.enabled": "true",
+        "spark.executor.extraJavaOptions": java_options,
+        "spark.executorEnv.SPARK_SCALA_VERSION": "2.13",
+    }
+    root = Path(__file__).parents[2]
+    worker = shutil.which(os.environ.get("PYSPARK_PYTHON", "python3")) or ""
+    if root.is_dir() and os.path.dirname(worker) == os.path.dirname(sys.executable):
+        conf["spark.python.daemon.module"] = "phylospark.engine.daemon"
+        if not root.name.endswith("-packages"):  # a checkout, which may not be installed
+            paths = filter(None, [str(root), os.environ.get("PYTHONPATH")])
+            conf["spark.executorEnv.PYTHONPATH"] = os.pathsep.join(paths)
     return conf
 
 
-def _launch_jvm(master: str, conf: Mapping[str, str], verbose: bool) -> None:
-    _check_java()
-    if "SPARK_HOME" in os.environ:
-        import findspark
+@contextmanager
+def _spark_side_effects_undone() -> Iterator[None]:
+    interrupt, blocked = signal.getsignal(signal.SIGINT), "pandas" not in sys.modules
+    if blocked:  # a new context would import it only to check its version, which is slow
+        sys.modules["pandas"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if blocked:
+            del sys.modules["pandas"]
+        with suppress(ValueError):  # PySpark's handler would call the JVM in mid-call
+            signal.signal(signal.SIGINT, interrupt)
 
+
+@contextmanager
+def _session(
+    master: str | None, shape: tuple[int, int] | None, user: dict[str, str], verbose: bool
+) -> Iterator[Any]:
+    """A SparkContext of our own."""
+    with ExitStack() as stack:
         try:
-            findspark.init()
+            with _spark_side_effects_undone():
+                launched = jvm.Jvm()
+                if not jvm.submitted():
+                    named = {"spark.app.name": "phylospark", **user}
+                    launched = jvm.launch(master or "local[*]", named, verbose)
+                    stack.callback(launched.stop)
+                context = _context(master, shape, user, verbose, launched.options)
+        except PhylosparkError:
+            raise
         except Exception as error:
-            raise PhylosparkError(
-                f"SPARK_HOME ({os.environ['SPARK_HOME']}) holds no Spark. Correct or unset it."
-            ) from error
+            raise PhylosparkError(f"Spark did not start: {root_cause(error)}") from error
+        stack.callback(_stop, context)
+        yield context
+
+
+def _context(
+    master: str | None,
+    shape: tuple[int, int] | None,
+    user: dict[str, str],
+    verbose: bool,
+    java_options: str,
+) -> Any:
     from pyspark import SparkConf, SparkContext
 
-    options = [] if verbose else [f"-Dlog4j2.configurationFile={_LOGGING.as_uri()}"]
-    if master.startswith("local"):
-        options.append(_QUICK_JVM)
-        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    if master.startswith("local-cluster"):
-        from pyspark.find_spark_home import _find_spark_home
-
-        os.environ.setdefault("SPARK_HOME", _find_spark_home())
-        os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
-    # These come first on the JVM's command line, so the user's own options win.
-    os.environ["SPARK_SUBMIT_OPTS"] = " ".join([*options, os.environ.get("SPARK_SUBMIT_OPTS", "")])
-    launch = SparkConf(loadDefaults=False).setAll([*conf.items(), ("spark.master", master)])
-    # The JVM inherits our descriptors, and standard output is for results alone.
-    saved = [os.dup(1), os.dup(2)]
-    try:
-        with open(os.devnull, "wb") as null:
-            os.dup2(2 if verbose else null.fileno(), 1)
-            os.dup2(1, 2)
-        SparkContext._ensure_initialized(conf=launch)
-    finally:
-        for target, descriptor in enumerate(saved, 1):
-            os.dup2(descriptor, target)
-            os.close(descriptor)
+    SparkContext._ensure_initialized()
+    if jvm.submitted() and not verbose:
+        jvm.quieten_submitted(SparkContext._jvm)
+    conf = SparkConf().setAll(list(user.items()))
+    master = master or conf.get("spark.master") or "local[*]"
+    if master == "local[*]":  # which is also what spark-submit sets unasked
+        master = _local_master(shape, user)
+    conf.setMaster(master)
+    for key, value in _defaults(master, shape, java_options).items():
+        conf.setIfMissing(key, value)
+    for variable in THREAD_VARIABLES:
+        conf.setIfMissing(f"spark.executorEnv.{variable}", conf.get("spark.task.cpus") or "1")
+    return SparkContext(conf=conf)
 
 
-def _start(
-    master: str | None, shape: tuple[int, int] | None, user: dict[str, str], verbose: bool
-) -> Any:
-    warnings.filterwarnings("ignore", message=".*pandas", module="pyspark")  # we use no pandas
-    interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        if not submitted():
-            _launch_jvm(master or "local[*]", user, verbose)
-        from pyspark import SparkConf, SparkContext
-
-        SparkContext._ensure_initialized()
-        conf = SparkConf().setAll(list(user.items()))
-        if not master and conf.get("spark.master", "local[*]") == "local[*]":
-            master = _local_master(shape, user)  # local[*] is what spark-submit sets unasked
-        master = master or str(conf.get("spark.master"))
-        conf.setMaster(master)
-        for key, value in _defaults(master, shape, verbose).items():
-            conf.setIfMissing(key, value)
-        for variable in THREAD_VARIABLES:
-            conf.setIfMissing(f"spark.executorEnv.{variable}", conf.get("spark.task.cpus") or "1")
-        context = SparkContext(conf=conf)
-    except PhylosparkError:
-        raise
-    except Exception as error:
-        raise PhylosparkError(f"Spark did not start: {root_cause(error)}") from error
-    signal.signal(signal.SIGINT, interrupt)  # PySpark's handler calls the JVM in mid-call
-    return context
+def _stop(context: Any) -> None:
+    # The accumulator server takes up to a second to notice a stop, and nothing waits on it.
+    server, context._accumulatorServer = context._accumulatorServer, None
+    if server:
+        threading.Thread(target=server.shutdown, daemon=True).start()
+    with suppress(Exception):  # the JVM may be gone, which a failed stage has reported
+        context.stop()
+    with suppress(OSError, AttributeError, TypeError):
+        os.unlink(server.server_address)
 
 
 def granted_grid(context: Any) -> tuple[int, int]:
     """The executors that Spark gave us and the cores of each, after waiting for them to join."""
     backend, conf = context._jsc.sc().schedulerBackend(), context.getConf()
-    if re.fullmatch(r"local(\[.*)?", context.master):
+    if _ONE_JVM.fullmatch(context.master):
         return 1, int(backend.totalCores())
     match = re.match(r"local-cluster\[(\d+)", context.master)
     wanted = int(match[1] if match else conf.get("spark.executor.instances", "0"))

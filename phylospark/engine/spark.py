@@ -5,11 +5,12 @@ import secrets
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, wait
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import Any
 
 from phylospark.core.errors import InputError, PhylosparkError
-from phylospark.engine import tasks
+from phylospark.engine import outputs, preflight, storage, tasks
 from phylospark.engine.progress import Progress
 from phylospark.engine.runner import Engine, Kept, Shared, T, U, V
 
@@ -19,9 +20,8 @@ _POLL_SECONDS = 0.25
 class SparkEngine(Engine):
     """Starts Spark at the first stage, so that bad input is refused before the JVM is paid for."""
 
-    def __init__(self, start: Callable[[], Any], progress: Progress, *, owner: bool) -> None:
-        self._start = start
-        self._owner = owner
+    def __init__(self, session: AbstractContextManager[Any], progress: Progress) -> None:
+        self._session = session
         self._context: Any = None
         self.progress = progress
 
@@ -34,14 +34,19 @@ class SparkEngine(Engine):
             raise InputError(
                 "spark must be a classic SparkSession (Spark Connect has no RDDs), or None."
             ) from None
-        return cls(lambda: context, Progress(), owner=False)
+        return cls(nullcontext(context), Progress())
 
     @property
     def context(self) -> Any:
         """The SparkContext."""
         if self._context is None:
             with self.progress.stage("Starting Spark"):
-                self._context = self._start()
+                self._context = self._session.__enter__()
+                if not self.local:
+                    slots = self.cores
+                    probe = self._context.parallelize(range(slots), slots)
+                    probe = probe.map(preflight.inventory_task())
+                    preflight.check_packages(self.collect(probe, "Checking executors", slots))
         return self._context
 
     @property
@@ -93,14 +98,26 @@ class SparkEngine(Engine):
         else:
             resource.destroy()  # type: ignore[attr-defined]
 
+    def check_visible(self, paths: Sequence[str]) -> None:
+        doubtful = [path for path in paths if not (storage.is_local(path) and self.local)]
+        if doubtful:
+            expected = {path: preflight.glimpse(path) for path in doubtful}
+            self.map(partial(preflight.check_paths, expected), range(self.cores), "Checking paths")
+
+    def check_writable(self, output: str) -> None:
+        if not (storage.is_local(output) and self.local):
+            with outputs.scratch_beside(output) as scratch:
+                outputs.put(scratch, b"probe")
+                self.check_visible([scratch])
+
     def describe(self) -> dict[str, Any]:
         if self._context is None:
             return {"master": None, "grid": None}
         return {**super().describe(), "master": self.context.master, "spark": self.context.version}
 
     def close(self) -> None:
-        if self._owner and self._context is not None:
-            self._context.stop()
+        if self._context is not None:
+            self._session.__exit__(None, None, None)
             self._context = None
 
     def _rdd(self, items: Sequence[Any] | Kept[Any]) -> Any:
@@ -152,6 +169,13 @@ def root_cause(error: BaseException) -> str:
         return "a disk is full. Free some space, or set --conf spark.local.dir=FOLDER."
     if "OutOfMemoryError" in text or "MemoryError" in text:
         return "out of memory. Raise spark.executor.memory or spark.driver.memory with --conf."
+    if missing := re.search(r"No module named '?(\w+)", text):
+        return f"an executor's Python lacks {missing[1]}. {preflight.SHIPPING}"
+    if versions := re.search(r"different version: ([\d.]+) than that in driver: ([\d.]*\d)", text):
+        return (
+            f"an executor has Python {versions[1]}, the driver {versions[2]}. "
+            "Point PYSPARK_PYTHON at the same version on every node."
+        )
     causes = re.findall(r"^(?:Caused by: |: )?([\w.]*(?:Error|Exception): .+)", text, re.MULTILINE)
     useful = [cause for cause in causes if "Traceback" not in cause] or text.splitlines() or [""]
     return f"{useful[-1][:400].rstrip('. ')}. Run again with --debug for the trace."

@@ -4,8 +4,7 @@ Bad input is no reason for Spark to retry, and its message should reach the user
 PhylosparkError travels as a value, through later stages too, and the driver raises it.
 """
 
-import sys
-import zipimport
+import gc
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -19,11 +18,9 @@ class Failure(NamedTuple):
 
 @cache
 def _prepare_worker() -> None:
-    # Before each task PySpark invalidates the import caches, and up to Python 3.12 that reads
-    # the index of every zip and jar on the path again, once per package in them. Those archives
-    # never change, and skipping this saves most of the cost of a task.
-    if sys.version_info < (3, 13):
-        zipimport.zipimporter.invalidate_caches = lambda self: None  # type: ignore[method-assign]
+    # PySpark collects garbage after each task, and walking Numba's modules would be most of a
+    # short task's cost.
+    gc.freeze()
 
 
 def apply(function: Callable[[Any], Any], item: Any) -> Any:

@@ -92,6 +92,9 @@ def run(
     outputs.check_output(table, inputs, folder=True)
     if table and output and f"{storage.resolve(output)}/".startswith(f"{storage.resolve(table)}/"):
         raise InputError(f"{output}: the split table goes there. Give the matrix its own path.")
+    for path in (output, table):
+        if path and path != "-":
+            engine.check_writable(os.fspath(path))
     if table and against:  # the table stands for TREES alone
         with stages.split_table(engine, own, reading, lengths=True, forests=True) as splits:
             stages.save(engine, splits, table)
