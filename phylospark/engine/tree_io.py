@@ -1,7 +1,6 @@
 """Whole trees from and to paths."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 
 from phylospark.core.errors import InputError, choose, log, some
@@ -9,31 +8,48 @@ from phylospark.core.names import NameIndex
 from phylospark.core.tree import Tree
 from phylospark.engine.outputs import write_output
 from phylospark.engine.storage import PathLike, open_text
-from phylospark.formats import tree_file, tree_writer
+from phylospark.formats import tree_file, tree_writer, xml_trees, xml_writer
+
+Scanned = tree_file.TreeFile | xml_trees.XmlTrees
 
 _WRITERS: dict[str, Callable[[Sequence[Tree]], str]] = {
     "newick": tree_writer.newick_file,
     "nexus": tree_writer.nexus_file,
+    "nexml": xml_writer.nexml_file,
+    "phyloxml": xml_writer.phyloxml_file,
 }
-_EXTENSIONS = {"nex": "nexus", "nexus": "nexus", "nxs": "nexus"}
+#: Each format's extensions, the usual one first. The first format that fits a name wins.
+EXTENSIONS = {
+    "newick": (".nwk", ".newick", ".tre", ".tree", ".trees"),
+    "nexus": (".nex", ".nexus", ".nxs"),
+    "nexml": (".nexml", ".nexml.xml", ".nex.xml"),
+    "phyloxml": (".xml", ".phyloxml"),
+}
 
 
-def _scan(path: PathLike, format: str | None) -> tree_file.TreeFile:
+def scan_trees(path: PathLike, format: str | None = None) -> Scanned:
+    """Find the trees of a file in any format. There is at least one."""
     text = open_text(path)
-    found = tree_file.scan(text, format and choose("tree format", format, tree_file.FORMATS))
+    format = format and choose("tree format", format, (*tree_file.FORMATS, *xml_trees.FORMATS))
+    is_xml = format in xml_trees.FORMATS if format else xml_trees.is_xml(text)
+    found = xml_trees.read_xml(text, format or None) if is_xml else tree_file.scan(text, format)
     if not len(found):
         raise InputError(f"{text.name}: the file holds no tree.")
     return found
 
 
 def read_trees(path: PathLike, *, format: str | None = None) -> list[Tree]:
-    """Read every tree of a file or URL. The format comes from the content unless it is given."""
-    return list(_scan(path, format).trees())
+    """Read every tree of a file or URL.
+
+    The format comes from the content unless it is given: "newick", "nexus", "nexml", "phyloxml"
+    or "tolweb" (Tree of Life Web XML).
+    """
+    return list(scan_trees(path, format).trees())
 
 
 def read_tree(path: PathLike, *, name: str | None = None, format: str | None = None) -> Tree:
     """Read the tree of this name, or else the first, from a file or URL."""
-    found = _scan(path, format)
+    found = scan_trees(path, format)
     position = 0 if name is None else NameIndex(found.names).find(name)
     if position < 0:
         known = some(filter(None, found.names)) or "no names"
@@ -44,15 +60,29 @@ def read_tree(path: PathLike, *, name: str | None = None, format: str | None = N
     return tree
 
 
+def format_by_extension(path: PathLike | None) -> str | None:
+    """The tree format that a file's name stands for, if any."""
+    name = os.fspath(path or "").lower().removesuffix(".gz")
+    return next((format for format, endings in EXTENSIONS.items() if name.endswith(endings)), None)
+
+
+def output_format(path: PathLike | None, format: str | None = None) -> str:
+    """The format to write: the given one, else that of the extension, else Newick."""
+    return choose("tree format", format or format_by_extension(path) or "newick", _WRITERS)
+
+
+def trees_text(trees: Sequence[Tree], format: str) -> str:
+    """The content of a file of these trees, in a format that `output_format` gave."""
+    return _WRITERS[format](trees)
+
+
 def write_trees(
     trees: Tree | Sequence[Tree], path: PathLike | None = None, *, format: str | None = None
 ) -> None:
     """Write trees to a path or URL, or to standard output.
 
-    The extension picks the format unless it is given; Newick is the default.
+    The extension picks the format unless it is given: "newick" (the default), "nexus" (.nex),
+    "nexml" (.nexml) or "phyloxml" (.xml).
     """
-    if format is None:
-        match = re.search(r"\.(\w+?)(\.gz)?$", os.fspath(path or "").lower())
-        format = _EXTENSIONS.get(match[1] if match else "", "newick")
-    writer = _WRITERS[choose("tree format", format, _WRITERS)]
-    write_output(path, writer([trees] if isinstance(trees, Tree) else trees))
+    chosen = output_format(path, format)
+    write_output(path, trees_text([trees] if isinstance(trees, Tree) else trees, chosen))
