@@ -1,0 +1,44 @@
+"""phylospark index"""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from phylospark.cli.job import Job, command
+from phylospark.core.errors import counted, log, size_text
+
+TreeName = Annotated[
+    str | None, Option(metavar="NAME", help="Which tree of the file. Default: the first.")
+]
+AnyTreeFormat = Annotated[
+    str | None,
+    Option(
+        "--format",
+        metavar="NAME",
+        help="newick, nexus, nexml, phyloxml or tolweb. Default: from the content.",
+    ),
+]
+
+
+@command
+def index(
+    job: Job,
+    tree: Annotated[
+        str,
+        Argument(metavar="TREE", help="A Newick, NEXUS, NeXML, phyloXML or Tree of Life Web file."),
+    ],
+    output: Annotated[
+        str, Option("-o", "--output", metavar="DIR", help="The index's folder; a path or URL.")
+    ],
+    tree_name: TreeName = None,
+    format: AnyTreeFormat = None,
+) -> None:
+    """Index a large tree once, so that prune and serve answer in milliseconds.
+
+    This is one pass over one tree, so it runs in this process whatever the master.
+    """
+    from phylospark.prune.api import write_index
+
+    facts = write_index(job.engine, tree, output, tree_name, format)
+    log.info(f"Indexed {counted(facts['tips'], 'tip')} in {output} ({size_text(facts['bytes'])}).")
+    job.record(output, [tree], facts)

@@ -1,0 +1,210 @@
+"""The public functions of the pruning job."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from phylospark.core.errors import InputError, log
+from phylospark.core.names import NameIndex
+from phylospark.core.tree import Tree
+from phylospark.engine import outputs, storage
+from phylospark.engine.runner import Engine, Held, Shared, ThreadEngine, as_engine
+from phylospark.engine.storage import PathLike
+from phylospark.engine.tree_io import read_tree
+from phylospark.prune import folder, matching, stages
+from phylospark.prune.bipartitions import Bipartition
+from phylospark.prune.matching import NameMatch, Selection
+from phylospark.prune.store import Store
+
+
+class TreeIndex:
+    """A stored index, open for any number of queries. Threads may share it.
+
+    Attributes:
+        name: the tree's name in its file; "" if it had none.
+        rooted: what the file said of the root; None if it said nothing.
+        tips: the number of tips.
+        nodes: the number of nodes, tips included.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self._stored = folder.Stored.at(path)
+        self._store = self._stored.open()
+        self.name = self._store.name
+        self.rooted = self._store.rooted
+        self.tips = self._store.tips
+        self.nodes = len(self._store.nodes)
+
+    def __repr__(self) -> str:
+        return f"<TreeIndex {self._stored.source} of {self.tips:,} tips>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TreeIndex, (self._stored.where,)
+
+
+class PrunedTree:
+    """The result of `prune_tree`.
+
+    Attributes:
+        tree: the pruned tree.
+        missing: the requested names that the full tree lacks.
+    """
+
+    def __init__(self, selection: Selection, cut: stages.Cut) -> None:
+        self._selection, self._cut = selection, cut
+        self.tree = cut.tree
+        self.missing = selection.missing
+
+    def __repr__(self) -> str:
+        return f"<PrunedTree of {len(self.tree.tips):,} tips, {len(self.missing):,} names missing>"
+
+    @cached_property
+    def report(self) -> list[NameMatch]:
+        """The fate of each requested name, as (name, status, match, how, tips, near)."""
+        return self._selection.report(self._selection.near())
+
+    @cached_property
+    def bipartitions(self) -> list[Bipartition]:
+        """The clades in post-order, as (taxa, node): the paper's taxon bipartition table."""
+        return stages.table_of(self._selection.store, self._cut)
+
+
+def index_tree(
+    tree: Tree | PathLike,
+    output: PathLike,
+    *,
+    tree_name: str | None = None,
+    format: str | None = None,
+) -> TreeIndex:
+    """Index a tree for pruning, and open the index.
+
+    Args:
+        tree: a Tree, or a Newick, NEXUS, NeXML, phyloXML or Tree of Life Web file or URL.
+        output: the folder for the index; a path or URL.
+        tree_name: which tree of the file. By default the first.
+        format: the file's format. By default the content tells.
+    """
+    write_index(ThreadEngine(), tree, output, tree_name, format)
+    return TreeIndex(output)
+
+
+def prune_tree(
+    tree: TreeIndex | Tree | PathLike,
+    taxa: Iterable[str] | PathLike | None = None,
+    *,
+    sample: float | None = None,
+    seed: int | None = None,
+    strict: bool = False,
+    column: str | int | None = None,
+    tree_name: str | None = None,
+    format: str | None = None,
+    spark: Any = None,
+) -> PrunedTree:
+    """The tree for some of a larger tree's tips, with the distances between them unchanged.
+
+    Args:
+        tree: an open index, a Tree, or the path or URL of an index or a tree file.
+        taxa: names of tips or clades; or the path or URL of a file of them.
+        sample: in place of `taxa`, the percentage of the tips to draw at random.
+        seed: for `sample`. Without it, each call draws anew.
+        strict: fail if a name is not in the tree. By default that is a warning.
+        column: the heading, or the number from 1, of the names' column in a file.
+        tree_name: which tree of a file. By default the first.
+        format: a tree file's format. By default the content tells.
+        spark: your SparkSession, or None to run on threads in this process.
+    """
+    if (taxa is None) == (sample is None):
+        raise InputError("give either the taxa or a percentage to sample.")
+    percent = None if sample is None else matching.percentage(sample)
+    if isinstance(taxa, str | os.PathLike):
+        storage.open_text(taxa)  # a wrong path should not wait for a large tree
+    engine = as_engine(spark)
+    source = open_source(engine, tree, tree_name, format)
+    store = source.store
+    with engine.progress.stage("Finding the names"):
+        if taxa is None:
+            selection = matching.sample(store, percent or 0, seed)
+        else:
+            is_file = isinstance(taxa, str | os.PathLike)
+            name, names = matching.read_list(store, taxa, column) if is_file else ("taxa", taxa)  # type: ignore[arg-type]
+            selection = matching.select(store, names)
+            selection.require(name, strict=strict)
+    if selection.missing:
+        log.warning(selection.warning(name))
+    tips = store.tips_under(selection.found)
+    with source.shared(engine) as index:
+        return PrunedTree(selection, stages.prune_tips(engine, store, index, tips))
+
+
+class Source(NamedTuple):
+    """A tree that is ready for queries, and where it is stored, if it is."""
+
+    store: Store
+    stored: folder.Stored | None
+
+    @contextmanager
+    def shared(self, engine: Engine) -> Iterator[Shared[Store]]:
+        """How tasks reach the tree: executors open a stored index, and are sent any other."""
+        if isinstance(engine, ThreadEngine):
+            yield Held(self.store)
+        elif self.stored:
+            engine.check_visible([f"{self.stored.where}/{folder.HEADER}"])
+            yield self.stored
+        else:
+            index = engine.share(self.store)
+            try:
+                yield index
+            finally:
+                engine.release(index)
+
+
+def is_index(path: PathLike) -> bool:
+    """Whether a path can only be meant as an index. A web server knows no folders."""
+    name = os.fspath(path)
+    if storage.is_local(name):
+        return name != "-" and storage.is_folder(name)
+    return storage.exists(f"{storage.resolve(name)}/{folder.HEADER}") or (
+        not name.startswith("http") and storage.is_folder(name)
+    )
+
+
+def open_source(
+    engine: Engine, tree: TreeIndex | Tree | PathLike, tree_name: str | None, format: str | None
+) -> Source:
+    if isinstance(tree, Tree):
+        return Source(Store.of(tree, "the tree"), None)
+    if not isinstance(tree, TreeIndex):
+        if not is_index(tree):
+            with engine.progress.stage("Reading the tree"):
+                whole = read_tree(tree, name=tree_name, format=format)
+            with engine.progress.stage("Indexing"):
+                name = "standard input" if tree == "-" else os.fspath(tree)
+                return Source(Store.of(whole, name), None)
+        tree = TreeIndex(tree)
+    if tree_name is not None and NameIndex([tree.name]).find(tree_name) < 0:
+        raise InputError(
+            f"{tree._stored.source}: this is an index of one tree, and its name is not "
+            f"{tree_name!r}. Index that tree, or leave out --tree-name."
+        )
+    return Source(tree._store, tree._stored)
+
+
+def write_index(
+    engine: Engine,
+    tree: Tree | PathLike,
+    output: PathLike,
+    tree_name: str | None,
+    format: str | None,
+) -> dict[str, Any]:
+    """Store an index. Returns facts to record."""
+    if output == "-" or outputs.is_device(output):
+        raise InputError(f"{output}: an index is a folder. Name one with -o.")
+    outputs.check_output(output, [] if isinstance(tree, Tree) else [tree], folder=True)
+    if not isinstance(tree, Tree) and is_index(tree):
+        raise InputError(f"{os.fspath(tree)}: this is a folder. Name a tree file.")
+    store = open_source(engine, tree, tree_name, format).store
+    with engine.progress.stage("Writing the index"):
+        size = folder.save(store, output)
+    return {"tips": store.tips, "nodes": len(store.nodes), "bytes": size}

@@ -1,0 +1,167 @@
+"""Kernels that hash names and compare them.
+
+A name's plain form has no blanks at its ends, and underscores for its spaces and no-break spaces.
+A plain form that ends in an Open Tree id, as `Poa_annua_ott123` does, has a stem and an id.
+"""
+
+import numpy as np
+
+from phylospark.core.arrays import Array
+from phylospark.core.jit import kernel
+from phylospark.prune.records import hash_bytes
+
+# How well a name fits a label, best first.
+EXACT, SPACING, STEM, OTT_ID, UNLIKE = range(5)
+
+_SPACE, _UNDERSCORE, _ZERO, _NINE, _O, _T, _POINT, _SLASH = b" _09ot./"
+_NO_BREAK_0, _NO_BREAK_1 = "\xa0".encode()
+_SIGNS = np.zeros(256, np.bool_)
+_SIGNS[list(b"eE+-")] = True
+_LOWER_CASE = 32  # keys ignore case, so that a name in the wrong case finds its near spelling
+_HALF = np.uint64(32)
+
+
+@kernel(allocates=False)
+def _plain(data: Array, start: int, end: int, out: Array) -> int:
+    """Write a name's plain form. Returns its size."""
+    size = trimmed = 0
+    while start < end:
+        byte = data[np.uint64(start)]
+        blank = byte == _SPACE
+        if byte == _NO_BREAK_0 and start + 1 < end and data[start + 1] == _NO_BREAK_1:
+            blank, start = True, start + 1
+        start += 1
+        if size or not blank:
+            out[np.uint64(size)] = _UNDERSCORE if blank else byte
+            size += 1
+        if not blank:
+            trimmed = size
+    return trimmed
+
+
+@kernel(allocates=False)
+def _id_start(plain: Array, size: int) -> int:
+    """Where the id starts: 0 if the name is nothing else, and -1 if it has none."""
+    digits = size
+    while digits and _ZERO <= plain[digits - 1] <= _NINE:
+        digits -= 1
+    at = digits - 3
+    if digits == size or at < 0 or plain[at] != _O or plain[at + 1] != _T or plain[at + 2] != _T:
+        return -1
+    return at if at == 0 or plain[at - 1] == _UNDERSCORE else -1
+
+
+@kernel(allocates=False)
+def _is_support(plain: Array, size: int) -> bool:
+    """Whether a label reads like 95, 0.95 or 80/95. Larger whole numbers may be taxon ids."""
+    whole, value = True, 0
+    for at in range(size):
+        byte = plain[at]
+        if _ZERO <= byte <= _NINE:
+            value = min(10 * value + byte - _ZERO, 101)
+        elif byte == _POINT or byte == _SLASH or (at and _SIGNS[byte]):
+            whole = False
+        else:
+            return False
+    return value <= 100 or not whole
+
+
+@kernel(inline=True, allocates=False)
+def _key(plain: Array, start: int, end: int) -> np.uint64:
+    return hash_bytes(plain, start, end, _LOWER_CASE) >> _HALF << _HALF
+
+
+@kernel(allocates=False)
+def list_entries(data: Array, offsets: Array, inner: Array, plain: Array, entries: Array) -> int:
+    """File each label under its plain form, or else under its stem and under its id.
+
+    An entry is a key in the high half of a word, and the label's position in the low half.
+    Returns how many there are. `plain` has room for the longest label.
+    """
+    count = 0
+    for label in range(len(inner)):
+        size = _plain(data, offsets[label], offsets[label + 1], plain)
+        if size == 0 or (inner[label] and _is_support(plain, size)):
+            continue
+        at = _id_start(plain, size)
+        entries[count] = _key(plain, max(at, 0), size) | np.uint64(label)
+        count += 1
+        if at > 0:
+            entries[count] = _key(plain, 0, at - 1) | np.uint64(label)
+            count += 1
+    return count
+
+
+@kernel(allocates=False)
+def _lower_bound(entries: Array, key: np.uint64) -> int:
+    """The first entry that is `key` or more.
+
+    Keys are spread evenly, so the first steps go to where the key should be. That touches two or
+    three pages of the file, where halving would touch a dozen.
+    """
+    low, high = 0, len(entries)
+    density = len(entries) / 2.0**64
+    probe, guesses = int(key * density), 6
+    while low < high:
+        probe = min(max(probe, low), high - 1) if guesses > 0 else (low + high) // 2
+        guesses -= 1
+        step = int((float(key) - float(entries[probe])) * density)
+        if entries[probe] < key:
+            low, probe = probe + 1, probe + step + 8
+        else:
+            high, probe = probe, probe + step - 8
+    return low
+
+
+@kernel(allocates=False)
+def find_entries(
+    entries: Array, data: Array, offsets: Array, plain: Array, starts: Array, ends: Array
+) -> None:
+    """For each name, the run of sorted entries that are filed under its id or its plain form."""
+    for name in range(len(starts)):
+        size = _plain(data, offsets[name], offsets[name + 1], plain)
+        key = _key(plain, max(_id_start(plain, size), 0), size)
+        starts[name] = end = _lower_bound(entries, key)
+        while end < len(entries) and entries[end] >> _HALF == key >> _HALF:
+            end += 1
+        ends[name] = end
+
+
+@kernel(allocates=False)
+def _same(a: Array, a_start: int, a_end: int, b: Array, b_start: int, b_end: int) -> bool:
+    if a_end - a_start != b_end - b_start:
+        return False
+    for i in range(a_end - a_start):
+        if a[a_start + i] != b[b_start + i]:
+            return False
+    return True
+
+
+@kernel(allocates=False)
+def _plain_fit(name: Array, name_size: int, label: Array, label_size: int) -> int:
+    zero = np.int64(0)  # not a literal, which would compile `_same` once more
+    if _same(name, zero, name_size, label, zero, label_size):
+        return SPACING
+    name_id, label_id = _id_start(name, name_size), _id_start(label, label_size)
+    if label_id > 0 and _same(name, zero, name_size, label, zero, label_id - 1):
+        return STEM
+    # With a stem on each side, the stems must agree too: a wrong id is not guessed at.
+    if min(name_id, label_id) == 0 and _same(name, name_id, name_size, label, label_id, label_size):
+        return OTT_ID
+    return UNLIKE
+
+
+@kernel(allocates=False)
+def grade(
+    names: tuple[Array, Array], asked: Array, labels: tuple[Array, Array], plain: Array, fit: Array
+) -> None:
+    """How well label i fits name `asked[i]`. Both come as bytes and offsets; `plain` has 2 rows."""
+    (name_data, name_offsets), (data, offsets) = names, labels
+    for i in range(len(asked)):
+        start, end = name_offsets[asked[i]], name_offsets[asked[i] + 1]
+        if _same(name_data, start, end, data, offsets[i], offsets[i + 1]):
+            fit[i] = EXACT
+        else:
+            name_size = _plain(name_data, start, end, plain[0])
+            label_size = _plain(data, offsets[i], offsets[i + 1], plain[1])
+            fit[i] = _plain_fit(plain[0], name_size, plain[1], label_size)
