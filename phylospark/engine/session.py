@@ -169,6 +169,7 @@ def _stop(context: Any) -> None:
     # The accumulator server takes up to a second to notice a stop, and nothing waits on it.
     server, context._accumulatorServer = context._accumulatorServer, None
     if server:
+        server.handle_error = lambda *_: None  # it would print a trace when the JVM hangs up
         threading.Thread(target=server.shutdown, daemon=True).start()
     with suppress(Exception):  # the JVM may be gone, which a failed stage has reported
         context.stop()
@@ -183,26 +184,34 @@ def granted_grid(context: Any) -> tuple[int, int]:
         return 1, int(backend.totalCores())
     match = re.match(r"local-cluster\[(\d+)", context.master)
     wanted = int(match[1] if match else conf.get("spark.executor.instances", "0"))
+    cores = int(conf.get("spark.executor.cores", "0"))
+    if cores and not wanted:
+        wanted = int(conf.get("spark.cores.max", "0")) // cores
     elastic = conf.get("spark.dynamicAllocation.enabled", "false").lower() == "true"
-    start = changed = time.monotonic()
-    count = 0
-    while not count or count < wanted or not wanted:
-        now, joined = time.monotonic(), backend.getExecutorIds().size()
+    count = _joined_executors(context, wanted, elastic)
+    if elastic and count < max(1, wanted):  # more come when there are tasks
+        return max(1, wanted), max(1, cores)
+    if count < wanted:
+        log.warning(f"Spark granted {count} of the {wanted} executors that were asked for.")
+    return count, cores or max(1, backend.totalCoreCount().get() // count)
+
+
+def _joined_executors(context: Any, wanted: int, elastic: bool) -> int:
+    """Wait for `wanted` executors, or until no more have joined for a while."""
+    scheduler = context._jsc.sc()
+    patience = 20 if wanted and not elastic else 3
+    quiet_since, count = time.monotonic(), 0
+    if time.time() - context.startTime / 1000 > _EXECUTOR_WAIT_SECONDS:
+        patience = 0  # the caller's session has long had what it will get
+    while True:
+        joined, now = scheduler.schedulerBackend().getExecutorIds().size(), time.monotonic()
         if joined != count:
-            count, changed = joined, now
-            continue
-        # With no number to wait for, a quiet moment says that all have joined.
-        if (count or elastic) and now - changed > (20 if wanted else 1.5):
-            break
-        if context._jsc.sc().isStopped() or now - start > _EXECUTOR_WAIT_SECONDS:
+            count, quiet_since = joined, now
+        if 0 < wanted <= count or ((count or elastic) and now - quiet_since >= patience):
+            return count
+        if scheduler.isStopped() or now - quiet_since > _EXECUTOR_WAIT_SECONDS:
             raise PhylosparkError(
                 f"{context.master} granted no executor. Check that its workers are up, and have "
                 "the cores and memory that --grid and spark.executor.memory ask for."
             )
         time.sleep(0.05)
-    if not count:
-        return max(1, wanted), int(conf.get("spark.executor.cores", "1"))
-    if count < wanted:
-        log.warning(f"Spark granted {count} of the {wanted} executors that were asked for.")
-    cores = conf.get("spark.executor.cores") or backend.defaultParallelism() // count
-    return count, max(1, int(cores))

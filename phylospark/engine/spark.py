@@ -42,8 +42,8 @@ class SparkEngine(Engine):
         if self._context is None:
             with self.progress.stage("Starting Spark"):
                 self._context = self._session.__enter__()
+                slots = self.cores  # which waits for the executors to join
                 if not self.local:
-                    slots = self.cores
                     probe = self._context.parallelize(range(slots), slots)
                     probe = probe.map(preflight.inventory_task())
                     preflight.check_packages(self.collect(probe, "Checking executors", slots))
