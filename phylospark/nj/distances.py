@@ -1,0 +1,147 @@
+"""Pairwise distances: the models, the packed alignment, and pairs that have no distance."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from phylospark.core.alignment import Alphabet
+from phylospark.core.arrays import Array
+from phylospark.core.errors import InputError, choose, counted, log
+from phylospark.nj.counts import DISJOINT, LANES, SATURATED, Formula, Planes, fill_tile
+
+MODELS = ("p", "jc69", "k80", "tn93", "poisson", "kimura")  # in the order of counts.py
+_SUITED = {"dna": ("jc69", "p", "k80", "tn93"), "protein": ("poisson", "p", "kimura")}
+_ALIASES = {"jc": "jc69", "k2p": "k80", "raw": "p"}
+DEFAULT_CAP = 10.0
+_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Model:
+    """A distance, and the value of pairs for which it is greater or does not exist."""
+
+    name: str
+    cap: float
+
+    @classmethod
+    def of(cls, name: str | None, kind: str, cap: float | None = None) -> "Model":
+        suited = _SUITED.get(kind, ("p",))
+        name = choose("model", _ALIASES.get(name.lower(), name), MODELS) if name else suited[0]
+        if name not in suited:
+            raise InputError(
+                f"the model {name} is not for {kind} data. Choose from {', '.join(suited)}, "
+                "or set --type."
+            )
+        if cap is not None and not 0 < cap <= 1e6:
+            raise InputError(f"--max-distance {cap}: expected a number above 0, up to a million.")
+        return cls(name, float(cap or (1.0 if name == "p" else DEFAULT_CAP)))
+
+
+@dataclass
+class Pairs:
+    """How many pairs there are of some kind, and the first few."""
+
+    count: int = 0
+    first: list[tuple[int, int]] = field(default_factory=list)
+
+    def add(self, other: "Pairs") -> None:
+        self.count += other.count
+        self.first = sorted(self.first + other.first)[:_NAMED]
+
+
+@dataclass
+class Capped:
+    """The pairs that were given the cap in place of a distance."""
+
+    saturated: Pairs = field(default_factory=Pairs)
+    disjoint: Pairs = field(default_factory=Pairs)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Capped"]) -> "Capped":
+        whole = cls()
+        for part in parts:
+            whole.saturated.add(part.saturated)
+            whole.disjoint.add(part.disjoint)
+        return whole
+
+    def report(self, names: Sequence[str], model: Model) -> dict[str, int]:
+        """Warn of them, and return their numbers for the record."""
+        for pairs, cause, remedy in [
+            (self.saturated, f"saturated under {model.name}", "Check the alignment, or use p"),
+            (self.disjoint, "with no site in common", "Consider removing the shortest sequences"),
+        ]:
+            if pairs.count:
+                named = "; ".join(f"{names[j]} and {names[i]}" for i, j in pairs.first)
+                log.warning(
+                    f"{counted(pairs.count, 'pair')} {cause} got the distance {model.cap:g} "
+                    f"({named}{'; ...' if pairs.count > _NAMED else ''}). "
+                    f"{remedy}; --max-distance sets this cap."
+                )
+        return {"saturated_pairs": self.saturated.count, "disjoint_pairs": self.disjoint.count}
+
+
+@dataclass(frozen=True)
+class Packed:
+    """An alignment that is ready to give any tile of its distance matrix."""
+
+    taxa: int
+    planes: Planes
+    formula: Formula
+
+    @classmethod
+    def of(cls, codes: Array, alphabet: Alphabet, model: Model) -> "Packed":
+        """Ambiguous sites count as missing. Sites that cannot differ take no room."""
+        taxa, sites = codes.shape
+        states = len(alphabet.states)
+        blocks = [codes[at : at + LANES] for at in range(0, taxa, LANES)]
+        lowest, highest = codes.min(axis=0), np.zeros(sites, np.uint8)
+        for block in blocks:
+            np.maximum(highest, (block * (block < states)).max(axis=0), out=highest)
+        varied = np.flatnonzero(lowest < highest)
+        gapped = np.flatnonzero(codes.max(axis=0) >= states)
+
+        bits = 2 if states <= 4 else 5
+        planes = Planes(
+            np.zeros((len(blocks), -(-len(varied) // 64), 1 + bits, LANES), np.uint64),
+            np.zeros((len(blocks), -(-len(gapped) // 64), LANES), np.uint64),
+            sites - len(gapped),
+        )
+        for number, block in enumerate(blocks):
+            _pack(block.take(gapped, axis=1) < states, planes.known[number])
+            chosen = block.take(varied, axis=1)
+            _pack(chosen < states, planes.states[number, :, 0])
+            for bit in range(bits):
+                _pack(chosen & (1 << bit), planes.states[number, :, 1 + bit])
+
+        found = np.zeros(4)
+        if model.name == "tn93":
+            found += [sum(np.count_nonzero(part == base) for part in blocks) for base in range(4)]
+        logs = np.concatenate(([-np.inf], np.log(np.arange(1, 3 * sites + 1))))
+        formula = Formula(MODELS.index(model.name), logs, found / max(1, found.sum()), model.cap)
+        return cls(taxa, planes, formula)
+
+    def tile(self, rows: Array, left: int, right: int, capped: Capped) -> Array:
+        """(rows, right - left) float32. Capped pairs are noted if they lie under the diagonal."""
+        rows, start = rows.astype(np.int64), left - left % LANES
+        out = np.empty((len(rows), right - start), np.float32)
+        scratch = np.empty((4, LANES), np.uint64)
+        fill_tile(self.planes, self.formula, rows, start // LANES, scratch, out)
+        out = out[:, left - start :]
+        if out.min(initial=0) < 0:
+            columns = np.arange(left, right)
+            for mark, pairs in ((SATURATED, capped.saturated), (DISJOINT, capped.disjoint)):
+                i, j = np.nonzero((out == mark) & (columns < rows[:, None]))
+                first = zip(rows[i[:_NAMED]].tolist(), columns[j[:_NAMED]].tolist(), strict=True)
+                pairs.add(Pairs(len(i), list(first)))
+            out[out < 0] = self.formula.cap
+            out[columns == rows[:, None]] = 0
+        return out
+
+
+def _pack(flags: Array, out: Array) -> None:
+    """From (sequences, sites) flags to (words, LANES)."""
+    packed = np.packbits(flags, axis=1)
+    words = np.zeros((len(flags), 8 * len(out)), np.uint8)
+    words[:, : packed.shape[1]] = packed
+    out[:, : len(flags)] = words.view(np.uint64).T
