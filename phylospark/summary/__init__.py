@@ -1,0 +1,1 @@
+"""Convergence summaries, consensus trees and supports, from the split table."""
