@@ -123,8 +123,9 @@ def _rooted_above(tree: Tree, node: int, share: float | None) -> Tree:
                 labels[node] = labels[node] or labels[child]
         other = child if other == top else other
         dropped.append(top)
-    length[node] = length[other] / 2 if share is None else share
-    length[other] -= length[node]
+    share = length[other] / 2 if share is None else share
+    # Twelve digits hide the rounding errors of the sums above.
+    length[node], length[other] = (float(f"{x:.12g}") for x in (share, length[other] - share))
 
     kept = np.delete(np.arange(root + 1), dropped)
     number = np.full(root + 2, -1)  # the spare slot maps the root's -1 to itself

@@ -1,4 +1,4 @@
-"""Distances from bit planes. The inner loops run across sequences, so they vectorise at any length."""
+"""Distances from bit planes. Inner loops run across sequences, and so vectorise at any length."""
 
 from typing import NamedTuple
 

@@ -98,7 +98,7 @@ def _open_mail(post: Post, a: int, b: int, pair: Array) -> None:
 
 @kernel(allocates=False)
 def _choose(post: Post, rows: Rows, status: Array) -> None:
-    """Take the best of the shards' offers, size everybody's mail, and add our whole rows to ours."""
+    """Take the best offer, size every shard's mail, and put rows a and b in ours if we own them."""
     now, offers, best = status[0], post.offers, 0
     for shard in range(1, len(offers)):
         if (offers[shard, 0], offers[shard, 1]) < (offers[best, 0], offers[best, 1]):

@@ -1,0 +1,61 @@
+"""phylospark nj"""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from phylospark.cli import options
+from phylospark.cli.dist import MaxDistance, Model
+from phylospark.cli.job import Job, command
+
+
+@command
+def nj(
+    job: Job,
+    data: Annotated[
+        str,
+        Argument(
+            metavar="ALIGNMENT|MATRIX",
+            help="An alignment (FASTA, PHYLIP, NEXUS, Clustal, Stockholm) or a distance matrix "
+            "(PHYLIP, CSV, TSV, .npy, .zarr).",
+        ),
+    ],
+    output: options.TreeOutput = None,
+    method: Annotated[str, Option(metavar="NAME", help="nj or bionj.")] = "nj",
+    model: Model = None,
+    max_distance: MaxDistance = None,
+    shards: Annotated[
+        int | None,
+        Option(
+            metavar="P",
+            help="Share the matrix among P tasks. Default: one if it fits an executor, else one "
+            "on each.",
+        ),
+    ] = None,
+    bootstrap: options.Bootstrap = 0,
+    seed: options.Seed = None,
+    outgroup: options.Outgroup = None,
+    midpoint: options.Midpoint = False,
+    no_negative: Annotated[
+        bool, Option("--no-negative", help="Set negative branch lengths to 0.")
+    ] = False,
+    type: options.SequenceType = None,
+    format: options.AlignmentFormat = None,
+) -> None:
+    """The exact neighbor-joining tree of an alignment or a distance matrix.
+
+    Branch lengths are in the units of the distances: for an alignment, substitutions per site.
+    Supports are the percentage of replicates that hold a branch. n taxa take 2 n^2 bytes of
+    memory, which shards can spread over many machines; the tree does not depend on their number.
+    """
+    from phylospark.engine.outputs import check_output
+    from phylospark.engine.tree_io import write_trees
+    from phylospark.nj import api
+
+    check_output(None if output == "-" else output, [data, f"{data}.labels.txt"])
+    seed = job.seed(seed) if bootstrap else 0
+    joining = api.Joining(method, shards, bootstrap, seed, outgroup, midpoint, no_negative)
+    distances = api.Distances(model, max_distance, type, format)
+    tree, facts = api.run_nj(job.engine, data, distances, joining)
+    write_trees(tree, output)
+    job.record(output, [data], facts)

@@ -1,0 +1,247 @@
+"""The public functions of the distance and neighbor-joining jobs."""
+
+import os
+import secrets
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from phylospark.core.alignment import Alignment
+from phylospark.core.errors import InputError, choose, counted, log
+from phylospark.core.names import decode
+from phylospark.core.rooting import Outgroup, check_rooting, root_tree
+from phylospark.core.support import with_counts
+from phylospark.core.tree import Tree
+from phylospark.engine import matrix_input, storage
+from phylospark.engine.alignment_io import as_alignment
+from phylospark.engine.matrix_input import MatrixInput
+from phylospark.engine.matrix_output import Matrix, check_matrix_output
+from phylospark.engine.runner import Engine, as_engine
+from phylospark.engine.storage import PathLike
+from phylospark.formats import alignment_file
+from phylospark.nj import stages
+from phylospark.nj.distances import Model, Packed
+from phylospark.nj.loading import read_rows
+from phylospark.nj.state import own_rows
+
+METHODS = ("nj", "bionj")
+_CHECKED_EARLY = 4000  # taxa: up to here, reading a matrix twice costs less than starting Spark
+
+Facts = dict[str, Any]
+
+
+def distance_matrix(
+    alignment: Alignment | PathLike,
+    *,
+    output: PathLike | None = None,
+    model: str | None = None,
+    max_distance: float | None = None,
+    type: str | None = None,
+    format: str | None = None,
+    spark: Any = None,
+) -> Matrix:
+    """The distance between every pair of sequences, over the sites that both have.
+
+    Args:
+        alignment: a path or URL, or what `read_alignment` returned.
+        output: a .npy, .zarr, .tsv, .csv or .phy path. Without it, the values are returned.
+        model: "p"; for DNA "jc69" (the default), "k80" or "tn93"; for protein "poisson" (the
+            default) or "kimura".
+        max_distance: the value of saturated pairs and of pairs with no site in common.
+            By default 10, or 1 for "p".
+        type, format: as in `read_alignment`.
+        spark: your SparkSession, or None to run on threads in this process.
+
+    Returns:
+        The labels, and unless there is an `output`, the (taxa, taxa) float32 values.
+    """
+    options = Distances(model, max_distance, type, format)
+    return run_dist(as_engine(spark), alignment, output, options)[0]
+
+
+def neighbor_joining(
+    data: Alignment | Matrix | PathLike,
+    *,
+    method: str = "nj",
+    model: str | None = None,
+    max_distance: float | None = None,
+    shards: int | None = None,
+    bootstrap: int = 0,
+    seed: int | None = None,
+    outgroup: str | Sequence[str] | None = None,
+    midpoint: bool = False,
+    no_negative: bool = False,
+    type: str | None = None,
+    format: str | None = None,
+    spark: Any = None,
+) -> Tree:
+    """The exact neighbor-joining tree of an alignment or a distance matrix.
+
+    Args:
+        data: the path or URL of either, or what `read_alignment` or `distance_matrix` returned.
+        method: "nj" or "bionj".
+        model, max_distance: as in `distance_matrix`.
+        shards: the number of tasks that share the matrix. By default one if it fits an executor,
+            else one on each. The tree does not depend on it.
+        bootstrap: the number of replicates. Their supports, in percent, become the inner labels.
+        seed: for the replicates. By default one is drawn, and logged.
+        outgroup: root the tree on these taxa.
+        midpoint: root the tree halfway along its longest path.
+        no_negative: set negative branch lengths to 0.
+        type: as in `read_alignment`.
+        format: as there, or "csv", "tsv", "npy" or "zarr". By default the content tells.
+        spark: your SparkSession, or None to run on threads in this process.
+    """
+    if bootstrap and seed is None:
+        seed = secrets.randbelow(2**31)
+        log.info(f"Seed: {seed}")
+    joining = Joining(method, shards, bootstrap, seed or 0, outgroup, midpoint, no_negative)
+    return run_nj(as_engine(spark), data, Distances(model, max_distance, type, format), joining)[0]
+
+
+@dataclass(frozen=True)
+class Distances:
+    """The options that turn a file into distances."""
+
+    model: str | None = None
+    max_distance: float | None = None
+    type: str | None = None
+    format: str | None = None
+
+
+@dataclass(frozen=True)
+class Joining:
+    """The options that turn distances into a tree."""
+
+    method: str = "nj"
+    shards: int | None = None
+    bootstrap: int = 0
+    seed: int = 0
+    outgroup: Outgroup = None
+    midpoint: bool = False
+    no_negative: bool = False
+
+    @property
+    def bionj(self) -> bool:
+        return choose("method", self.method, METHODS) == "bionj"
+
+    def __post_init__(self) -> None:
+        choose("method", self.method, METHODS)
+        if self.shards is not None and self.shards < 1:
+            raise InputError(f"--shards {self.shards}: expected 1 or more.")
+        if self.bootstrap < 0 or self.seed < 0:
+            raise InputError("--bootstrap and --seed cannot be negative.")
+
+
+def _read(
+    engine: Engine, source: Alignment | PathLike, options: Distances
+) -> tuple[Alignment, Model, Facts]:
+    with engine.progress.stage("Reading the alignment"):
+        alignment = as_alignment(source, type=options.type, format=options.format)
+    model = Model.of(options.model, alignment.alphabet.kind, options.max_distance)
+    if not options.model:
+        log.info(f"Model: {model.name}")
+    taxa, sites = alignment.codes.shape
+    facts = {"taxa": taxa, "sites": sites, "type": alignment.alphabet.kind, "model": model.name}
+    return alignment, model, facts
+
+
+def run_dist(
+    engine: Engine, source: Alignment | PathLike, output: PathLike | None, options: Distances
+) -> tuple[Matrix, Facts]:
+    """The matrix, and facts to record."""
+    check_matrix_output(output, [] if isinstance(source, Alignment) else [source])
+    alignment, model, facts = _read(engine, source, options)
+    packed = Packed.of(alignment.codes, alignment.alphabet, model)
+    matrix, capped = stages.distances(engine, packed, alignment.names, output)
+    return matrix, facts | capped.report(alignment.names, model)
+
+
+def run_nj(
+    engine: Engine, source: Alignment | Matrix | PathLike, options: Distances, joining: Joining
+) -> tuple[Tree, Facts]:
+    """The tree, and facts to record."""
+    if isinstance(source, Matrix) and source.values is None:
+        source = source.path or ""
+    if isinstance(source, Matrix) or _is_matrix(source, options.format):
+        assert not isinstance(source, Alignment)
+        tree, facts = _from_matrix(engine, source, options, joining)
+    else:
+        tree, facts = _from_alignment(engine, source, options, joining)
+    if negative := int(np.count_nonzero(tree.length < 0)):
+        lengths = (
+            f"{counted(negative, 'branch length')} {'is' if negative == 1 else 'are'} negative"
+        )
+        remedy = "Set to 0" if joining.no_negative else "--no-negative sets them to 0"
+        log.info(f"{lengths}, down to {np.nanmin(tree.length):g}. {remedy}.")
+    if joining.no_negative:
+        tree = replace(tree, length=np.maximum(tree.length, 0))
+    facts |= {"method": joining.method.lower(), "negative_branches": negative}
+    facts["tree_length"] = float(f"{np.nansum(tree.length):.8g}")
+    return root_tree(tree, outgroup=joining.outgroup, midpoint=joining.midpoint), facts
+
+
+def _is_matrix(source: Alignment | PathLike, format: str | None) -> bool:
+    if isinstance(source, Alignment):
+        return False
+    known = dict.fromkeys([*alignment_file.FORMATS, *matrix_input.FORMATS])
+    if format and (format := choose("format", format, known)) != "phylip":
+        return format in matrix_input.FORMATS
+    if storage.is_folder(storage.stored_path(source)):
+        return True
+    head = decode(storage.open_text(source).head()).replace("\r", "\n")
+    return alignment_file.format_of(head) is None
+
+
+def _check_taxa(names: Sequence[str], source: object, joining: Joining) -> None:
+    if len(names) < 2:
+        place = f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else ""
+        raise InputError(f"{place}a tree needs at least two taxa. Add more.")
+    check_rooting(names, joining.outgroup, joining.midpoint)
+
+
+def _from_alignment(
+    engine: Engine, source: Alignment | PathLike, options: Distances, joining: Joining
+) -> tuple[Tree, Facts]:
+    alignment, model, facts = _read(engine, source, options)
+    names = alignment.names
+    _check_taxa(names, source, joining)
+    packed = Packed.of(alignment.codes, alignment.alphabet, model)
+    plan = stages.plan(engine, len(names), joining.shards)
+    joined = stages.join_packed(engine, packed, joining.bionj, plan.shards)
+    tree = joined.tree(names)
+    facts |= {"shards": plan.shards, **joined.capped.report(names, model)}
+    if joining.bootstrap:
+        job = stages.Bootstrap(alignment, model, joining.bionj, joining.seed, tree)
+        counts = stages.support_counts(engine, job, joining.bootstrap, plan)
+        tree = with_counts(tree, counts, joining.bootstrap)
+    return tree, facts | {"bootstrap": joining.bootstrap}
+
+
+def _from_matrix(
+    engine: Engine, source: Matrix | PathLike, options: Distances, joining: Joining
+) -> tuple[Tree, Facts]:
+    with ExitStack() as stack:
+        matrix: MatrixInput
+        if isinstance(source, Matrix):
+            matrix = stack.enter_context(matrix_input.held_matrix(engine, source))
+        else:
+            with engine.progress.stage("Checking the matrix"):
+                matrix = matrix_input.open_matrix(source, options.format)
+        if joining.bootstrap or replace(options, format=None) != Distances():
+            raise InputError(
+                f"{matrix.source} holds distances, and --bootstrap, --model, --max-distance and "
+                "--type are for alignments. Drop them, or give the alignment."
+            )
+        taxa = len(matrix.names)
+        _check_taxa(matrix.names, source, joining)
+        if taxa <= _CHECKED_EARLY:
+            read_rows(matrix, own_rows(taxa, 0, 1), 1, lambda done: None)
+        plan = stages.plan(engine, taxa, joining.shards)
+        engine.check_visible(matrix.paths)
+        joined = stages.join(engine, partial(read_rows, matrix), taxa, joining.bionj, plan.shards)
+    return joined.tree(matrix.names), {"taxa": taxa, "shards": plan.shards}
