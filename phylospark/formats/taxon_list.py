@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
 
 from phylospark.core.errors import InputError, log, some
@@ -43,13 +43,18 @@ def read_taxa(
     if heading is not None and notes:
         log.info(f"{text.name}: reading the names under {heading!r}.")
     names = list(filter(None, cells))
+    _refuse_line_breaks(text, names)
     if not names:
         raise InputError(f"{text.name}: the list holds no name.")
     return names
 
 
 def _without_comments(lines: list[str], known: Known) -> list[str]:
-    return [line for line in lines if line[0] != "#" or known([line]) or _is_heading(line[1:])]
+    def is_comment(line: str) -> bool:
+        cells = re.split("[\t;,]", line)
+        return not (len(cells) > 1 and _is_header(cells, None)) and not known([line])
+
+    return [line for line in lines if line[0] != "#" or not is_comment(line)]
 
 
 def _key(heading: str) -> str:
@@ -94,11 +99,15 @@ def _rows(text: Text, lines: list[str], column: str | None, known: Known) -> lis
         raise InputError(
             f"{text.name}: this table is damaged ({error}). Check its quotes."
         ) from None
-    if len(lines) - len(rows) > 0 and sum(line.count('"') for line in lines) % 2:
-        opened = next((cell for row in rows for cell in row if "\n" in cell), None)
-        if opened:
-            raise InputError(f"{text.name}: the quote before {opened[:30]!r} is open. Close it.")
+    if sum(line.count('"') for line in lines) % 2:
+        _refuse_line_breaks(text, (cell for row in rows for cell in row))
     return rows
+
+
+def _refuse_line_breaks(text: Text, cells: Iterable[str]) -> None:
+    """A stray quote makes one cell of many rows, whose names would be lost."""
+    if cell := next((cell for cell in cells if "\n" in cell), None):
+        raise InputError(f"{text.name}: the quote before {cell[:30]!r} spans lines. Close it.")
 
 
 def _bare(line: str) -> str:
@@ -113,11 +122,11 @@ def _is_header(row: Row, column: str | None) -> bool:
 
 
 def _without_title(rows: list[Row], column: str | None, known: Known) -> list[Row]:
-    """Drop lines of one cell that stand above a table's header."""
+    """Drop the lines that stand above a table's header."""
     for at, row in enumerate(rows[:_TITLE_ROWS]):
-        if sum(map(bool, row)) > 1:
+        if sum(map(bool, row)) > 1 and _is_header(row, column):
             above = [cell for title in rows[:at] for cell in title if cell]
-            return rows[at:] if _is_header(row, column) and not known(above) else rows
+            return rows if known(above) else rows[at:]
     return rows
 
 

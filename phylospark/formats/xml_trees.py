@@ -24,6 +24,9 @@ Attributes = dict[str, str]
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 # Files that claim these and are not UTF-8 come from Windows, or were recoded on their way here.
 _WESTERN = re.compile(r"(?i)utf|ucs|(us-)?ascii|latin-?1$|iso-?8859-1$")
+_EXTERNAL_DTD = re.compile(
+    r"""(<!DOCTYPE\s+[\w:.-]+)\s+(SYSTEM|PUBLIC)(\s*("[^"]*"|'[^']*')){1,2}"""
+)
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -334,6 +337,9 @@ def read_xml(text: Text, format: str | None = None) -> XmlTrees:
     document = _decoded(text.read_bytes())
     body = document.lstrip()
     skipped = len(re.findall(r"\r\n?|\n", document[: len(document) - len(body)]))
+    # Expat would take an unknown entity to be declared in the unread DTD, and silently drop it.
+    if dtd := _EXTERNAL_DTD.search(body, 0, 1 << 16):
+        body = body[: dtd.end(1)] + "\n" * dtd[0].count("\n") + body[dtd.end() :]
     parser = expat.ParserCreate("utf-8")
     reader = _Reader(parser, format)
     try:

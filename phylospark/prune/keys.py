@@ -2,6 +2,7 @@
 
 A name's plain form has no blanks at its ends, and underscores for its spaces and no-break spaces.
 A plain form that ends in an Open Tree id, as `Poa_annua_ott123` does, has a stem and an id.
+Keys are hashes of the plain form in lower case.
 """
 
 import numpy as np
@@ -10,14 +11,18 @@ from phylospark.core.arrays import Array
 from phylospark.core.jit import kernel
 from phylospark.prune.records import hash_bytes
 
-# How well a name fits a label, best first.
-EXACT, SPACING, STEM, OTT_ID, UNLIKE = range(5)
+# How well a name fits a label, best first. A fit in lower case only is worse by CASE.
+EXACT, SPACING, STEM, OTT_ID = range(4)
+CASE, UNLIKE = 3, 7
 
 _SPACE, _UNDERSCORE, _ZERO, _NINE, _O, _T, _POINT, _SLASH = b" _09ot./"
 _NO_BREAK_0, _NO_BREAK_1 = "\xa0".encode()
 _SIGNS = np.zeros(256, np.bool_)
 _SIGNS[list(b"eE+-")] = True
-_LOWER_CASE = 32  # keys ignore case, so that a name in the wrong case finds its near spelling
+_LATIN_1 = 0xC3  # in UTF-8, the first byte of the letters from À to ÿ
+_LOWER = np.tile(np.arange(256, dtype=np.uint8), (2, 1))  # row 1: after _LATIN_1
+_LOWER[:, ord("A") : ord("Z") + 1] += 32
+_LOWER[1, [byte for byte in range(0x80, 0x9F) if byte != 0x97]] += 32
 _HALF = np.uint64(32)
 
 
@@ -37,6 +42,15 @@ def _plain(data: Array, start: int, end: int, out: Array) -> int:
         if not blank:
             trimmed = size
     return trimmed
+
+
+@kernel(allocates=False)
+def _lower(plain: Array, size: int) -> None:
+    accented = 0
+    for at in range(size):
+        byte = plain[np.uint64(at)]
+        plain[np.uint64(at)] = _LOWER[np.uint64(accented), byte]
+        accented = byte == _LATIN_1
 
 
 @kernel(allocates=False)
@@ -66,9 +80,10 @@ def _is_support(plain: Array, size: int) -> bool:
     return value <= 100 or not whole
 
 
-@kernel(inline=True, allocates=False)
-def _key(plain: Array, start: int, end: int) -> np.uint64:
-    return hash_bytes(plain, start, end, _LOWER_CASE) >> _HALF << _HALF
+@kernel(allocates=False)
+def _key(plain: Array, size: int) -> np.uint64:
+    """The hash of a name's id or, if it has none, of the name; in the high half of a word."""
+    return hash_bytes(plain, max(_id_start(plain, size), 0), size) >> _HALF << _HALF
 
 
 @kernel(allocates=False)
@@ -83,11 +98,12 @@ def list_entries(data: Array, offsets: Array, inner: Array, plain: Array, entrie
         size = _plain(data, offsets[label], offsets[label + 1], plain)
         if size == 0 or (inner[label] and _is_support(plain, size)):
             continue
-        at = _id_start(plain, size)
-        entries[count] = _key(plain, max(at, 0), size) | np.uint64(label)
+        _lower(plain, size)
+        entries[count] = _key(plain, size) | np.uint64(label)
         count += 1
-        if at > 0:
-            entries[count] = _key(plain, 0, at - 1) | np.uint64(label)
+        at = _id_start(plain, size)
+        if at > 1:
+            entries[count] = _key(plain, at - 1) | np.uint64(label)
             count += 1
     return count
 
@@ -120,7 +136,8 @@ def find_entries(
     """For each name, the run of sorted entries that are filed under its id or its plain form."""
     for name in range(len(starts)):
         size = _plain(data, offsets[name], offsets[name + 1], plain)
-        key = _key(plain, max(_id_start(plain, size), 0), size)
+        _lower(plain, size)
+        key = _key(plain, size)
         starts[name] = end = _lower_bound(entries, key)
         while end < len(entries) and entries[end] >> _HALF == key >> _HALF:
             end += 1
@@ -143,7 +160,7 @@ def _plain_fit(name: Array, name_size: int, label: Array, label_size: int) -> in
     if _same(name, zero, name_size, label, zero, label_size):
         return SPACING
     name_id, label_id = _id_start(name, name_size), _id_start(label, label_size)
-    if label_id > 0 and _same(name, zero, name_size, label, zero, label_id - 1):
+    if label_id > 1 and _same(name, zero, name_size, label, zero, label_id - 1):
         return STEM
     # With a stem on each side, the stems must agree too: a wrong id is not guessed at.
     if min(name_id, label_id) == 0 and _same(name, name_id, name_size, label, label_id, label_size):
@@ -161,7 +178,12 @@ def grade(
         start, end = name_offsets[asked[i]], name_offsets[asked[i] + 1]
         if _same(name_data, start, end, data, offsets[i], offsets[i + 1]):
             fit[i] = EXACT
-        else:
-            name_size = _plain(name_data, start, end, plain[0])
-            label_size = _plain(data, offsets[i], offsets[i + 1], plain[1])
-            fit[i] = _plain_fit(plain[0], name_size, plain[1], label_size)
+            continue
+        name, label = plain[0], plain[1]
+        name_size = _plain(name_data, start, end, name)
+        label_size = _plain(data, offsets[i], offsets[i + 1], label)
+        fit[i] = _plain_fit(name, name_size, label, label_size)
+        if fit[i] == UNLIKE:
+            _lower(name, name_size)
+            _lower(label, label_size)
+            fit[i] = min(_plain_fit(name, name_size, label, label_size) + CASE, UNLIKE)

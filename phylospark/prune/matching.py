@@ -18,7 +18,8 @@ from phylospark.prune import keys
 from phylospark.prune.spelling import near_spellings
 from phylospark.prune.store import Store, longest
 
-_HOW = ("exact", "spacing", "without id", "id", "")  # by the grades in `keys`
+# By the grades in `keys`.
+_HOW = ("exact", "spacing", "without id", "id", "case", "without id, case", "id, case")
 _QUOTED = re.compile(r"'((?:[^']|'')+)'")
 _NAMED = 5  # missing names in a message
 SPELLED = 1000  # missing names whose near spellings are sought for a report
@@ -32,7 +33,7 @@ class NameMatch(NamedTuple):
         status: "tip", "clade", "repeat" (an earlier name found the same node) or "missing".
         match: the label that it found in the tree.
         how: "exact"; "spacing" (spaces and underscores as equal); "without id" (`Poa annua` for
-            `Poa_annua_ott123`) or "id" (`ott123`).
+            `Poa_annua_ott123`) or "id" (`ott123`); and "case" if upper and lower case differ.
         tips: how many tips it selects.
         near: for a missing name, close labels of the tree.
     """

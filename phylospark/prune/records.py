@@ -30,11 +30,10 @@ def mix(state: np.uint64, value: int) -> np.uint64:
 
 
 @kernel(inline=True, allocates=False)
-def hash_bytes(data: Array, start: int, end: int, fold: int) -> np.uint64:
-    """The hash of `data[start:end]`, with the bits of `fold` set in each byte."""
+def hash_bytes(data: Array, start: int, end: int) -> np.uint64:
     state = _SEED
     for at in range(start, end):
-        state = mix(state, data[np.uint64(at)] | fold)
+        state = mix(state, data[np.uint64(at)])
     return mix(state, 0)
 
 
@@ -57,7 +56,7 @@ def pack(parent: Array, length: Array, text: Array, offsets: Array, nodes: Array
         row.parent = parent[node] if node < count - 1 else count
         row.clades, row.label_end, row.length = clades, offsets[node + 1], length[node]
         row.check = _check(nodes, node)
-        row.label_check = hash_bytes(text, offsets[node], offsets[node + 1], 0) >> np.uint64(48)
+        row.label_check = hash_bytes(text, offsets[node], offsets[node + 1]) >> np.uint64(48)
         if node < count - 1:
             nodes[row.parent].first = min(nodes[row.parent].first, row.first)
 
@@ -96,7 +95,7 @@ def copy_labels(nodes: Array, text: Array, wanted: Array, offsets: Array, data: 
         row = nodes[wanted[i]]
         start, end = offsets[i], offsets[i + 1]
         shift = row.label_end - end
-        if hash_bytes(text, start + shift, end + shift, 0) >> np.uint64(48) != row.label_check:
+        if hash_bytes(text, start + shift, end + shift) >> np.uint64(48) != row.label_check:
             return False
         for at in range(start, end):
             data[at] = text[at + shift]

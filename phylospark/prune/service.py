@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from fastapi import FastAPI, HTTPException, Query, Request, Response
-from fastapi.responses import JSONResponse
+from fastapi.responses import JSONResponse, RedirectResponse
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
@@ -63,7 +63,7 @@ class Missing(BaseModel):
 class Fate(Missing):
     status: Literal["tip", "clade", "repeat", "missing"]
     match: str = Field(description="The label that the name found.")
-    how: str = Field(description="exact, spacing, without id, or id.")
+    how: str = Field(description="exact, spacing, without id, id, or case.")
     tips: int = Field(description="How many tips the name selects.")
 
 
@@ -200,6 +200,10 @@ def create_app(stores: Mapping[str, Store], limits: Limits) -> FastAPI:
         )
         for name, s in stores.items()
     }
+
+    @app.get("/", include_in_schema=False)
+    async def home() -> Response:
+        return RedirectResponse("docs")
 
     @app.get("/indexes")
     async def list_indexes() -> list[IndexInfo]:

@@ -21,7 +21,7 @@ _LONGEST = 120  # characters
 
 
 def _corrections(name: str) -> Iterator[str]:
-    """What a name may have been meant as, likeliest first. The index ignores ASCII case."""
+    """What a name may have been meant as, likeliest first. The index ignores case."""
     yield name
     yield from (unicodedata.normalize(form, name) for form in ("NFC", "NFD"))
     yield unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()

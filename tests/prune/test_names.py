@@ -1,0 +1,147 @@
+"""How requested names find their nodes."""
+
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from phylospark import InputError, to_newick
+from phylospark.core.names import Labels, loose
+from phylospark.core.tree import Tree
+from phylospark.prune.api import prune_tree
+from phylospark.prune.matching import select
+from phylospark.prune.store import Store
+from tests.prune.trees import parse
+
+PLANTS = parse("((Poa_annua,Quercus_rubra)Plants,(Bellis_perennis_ott123,ott77)Asterids_ott9);")
+
+
+def test_spaces_underscores_and_repeats_are_one_tip():
+    pruned = prune_tree(PLANTS, ["Poa annua", " Poa_annua ", "Poa\xa0annua", "Poa_annua"])
+    assert to_newick(pruned.tree) == "Poa_annua;"
+    assert [(row.status, row.match, row.how) for row in pruned.report] == [
+        ("tip", "Poa_annua", "spacing"),
+        ("repeat", "Poa_annua", "spacing"),
+        ("repeat", "Poa_annua", "spacing"),
+        ("repeat", "Poa_annua", "exact"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "fate"),
+    [
+        ("Bellis perennis", ("tip", "Bellis_perennis_ott123", "without id", 1)),
+        ("Bellis perennis ott123", ("tip", "Bellis_perennis_ott123", "spacing", 1)),
+        ("ott123", ("tip", "Bellis_perennis_ott123", "id", 1)),
+        ("Any_name_ott77", ("tip", "ott77", "id", 1)),
+        ("Asterids", ("clade", "Asterids_ott9", "without id", 2)),
+        ("'Poa annua'", ("tip", "Poa_annua", "spacing", 1)),
+        (" poa_annua ", ("tip", "Poa_annua", "case", 1)),
+        ("BELLIS PERENNIS", ("tip", "Bellis_perennis_ott123", "without id, case", 1)),
+        ("ott12", ("missing", "", "", 0)),
+        ("Bellis", ("missing", "", "", 0)),
+        ("", ("missing", "", "", 0)),
+    ],
+)
+def test_each_way_to_match(name, fate):
+    assert prune_tree(PLANTS, [name, "Quercus_rubra"]).report[0][1:5] == fate
+
+
+@pytest.mark.parametrize(
+    ("name", "near"),
+    [
+        ("Poa anua", "Poa_annua"),
+        ("Poa annnua", "Poa_annua"),
+        ("Pao annua", "Poa_annua"),
+        ("Poa ennua", "Poa_annua"),
+        ("Poa annua L.", "Poa_annua"),
+        ("Pöa annua", "Poa_annua"),
+        ("Quercus rubrum", "Quercus_rubra"),
+        ("Bellis perenis", "Bellis_perennis_ott123"),
+        ("Bellis_annua_ott123", "Bellis_perennis_ott123"),
+    ],
+)
+def test_near_spellings_are_offered_and_not_used(name, near, caplog):
+    pruned = prune_tree(PLANTS, [name, "ott77"])
+    assert (to_newick(pruned.tree), pruned.missing) == ("ott77;", [name])
+    assert pruned.report[0].near == (near,)
+    assert f"{name} (near: {near})" in caplog.text
+
+
+def test_strict_and_no_match_fail():
+    with pytest.raises(InputError, match=r"1 of 2 names is not in the tree: Z\..*--strict"):
+        prune_tree(PLANTS, ["Poa annua", "Z"], strict=True)
+    with pytest.raises(InputError, match=r"no name is in the tree.*names like 'Poa_annua'"):
+        prune_tree(PLANTS, ["Y", "Z"])
+
+
+def test_a_closer_fit_wins():
+    tree = parse("('a b',a_b,a_b_ott1,A_b,(x,y)x);")
+    for name, tip in [("a b", "a b"), ("a_b", "a_b"), ("A b", "A_b"), ("x", "x")]:
+        assert prune_tree(tree, [name]).tree.tip_names == [tip]
+
+
+@pytest.mark.parametrize(
+    ("newick", "message"),
+    [
+        ("((X,P),(Q,R),X);", r"X \(2 tips have this name\)"),
+        ("((A,P)X,(Q,R)X);", r"X \(2 clades have this name\)"),
+        ("((X_ott1,P),Q,X_ott2);", r"X \(fits X_ott1, X_ott2\)"),
+    ],
+)
+def test_a_repeated_label_matters_only_when_asked_for(newick, message):
+    assert to_newick(prune_tree(parse(newick), ["P", "Q"]).tree) == "(P,Q);"
+    with pytest.raises(InputError, match=message):
+        prune_tree(parse(newick), ["X", "P"])
+
+
+def test_ranks_with_one_name_and_the_same_tips_are_not_ambiguous():
+    assert to_newick(prune_tree(parse("(((A,B)X)X,C);"), ["X"]).tree) == "(A,B)X;"
+
+
+def test_supports_are_not_names_but_taxon_ids_are():
+    tree = parse("(((1,2)95,3)0.5,(4,5)9605,(6,7)80/95);")
+    pruned = prune_tree(tree, ["1", "95", "0.5", "80/95", "9605"])
+    assert pruned.missing == ["95", "0.5", "80/95"]
+    assert to_newick(pruned.tree) == "(1,(4,5)9605);"
+
+
+def fit(name, label):
+    """How well a name fits a label, by definition. Lower is better, and None is not at all."""
+    if name == label:
+        return 0
+    for penalty, case in ((0, str), (3, str.lower)):
+        a, b = (case(loose(text)) for text in (name, label))
+        ours, its = (re.fullmatch(r"(?:(.*)_)?(ott\d+)", text) for text in (a, b))
+        fits = [
+            a == b,
+            its and its[1] == a,
+            ours and its and ours[2] == its[2] and ours[2] in (a, b),
+        ]
+        for grade, holds in enumerate(fits, 1):
+            if holds:
+                return grade + penalty
+    return None
+
+
+NAMES = st.lists(
+    st.sampled_from(["a", "A", "é", "_", " ", "\xa0", "ott1", "OTT1", "2"]), max_size=4
+)
+NAMES = NAMES.map("".join).filter(str.strip)
+
+
+@given(st.lists(NAMES, min_size=1, max_size=12), st.lists(NAMES, max_size=6))
+def test_matching_follows_its_definition(labels, others):
+    star = parse(f"({',' * (len(labels) - 1)});")
+    store = Store.of(Tree(star.parent, star.length, Labels.of([*labels, ""])), "tree")
+    for name in [*others, *labels, *(label.swapcase() for label in labels)]:
+        grades = {
+            i: grade for i, label in enumerate(labels) if (grade := fit(name, label)) is not None
+        }
+        best = [i for i, grade in grades.items() if grade == min(grades.values())]
+        if len(best) > 1:
+            with pytest.raises(InputError, match="ambiguous"):
+                select(store, [name])
+        else:
+            assert select(store, [name]).found.tolist() == best
