@@ -1,0 +1,1 @@
+"""Maximum likelihood: models, the pruning kernels, and the tree search."""
