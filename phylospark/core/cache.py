@@ -8,6 +8,8 @@ from functools import cache
 from importlib import resources
 from pathlib import Path
 
+from phylospark.core.errors import log
+
 _IMPORT = re.compile(rb"^\s*from (phylospark[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -28,6 +30,12 @@ def cache_folder() -> Path:
         if folder != temporary or folder.lstat().st_uid == user:
             return folder.absolute()
     return Path(tempfile.mkdtemp(prefix="phylospark-cache-"))
+
+
+@cache
+def note_compiling() -> None:
+    """Say once why this run is slow."""
+    log.info("First run: compiling for this processor. Later runs start at once.")
 
 
 @cache

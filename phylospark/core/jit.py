@@ -13,7 +13,7 @@ from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
-from phylospark.core.cache import cache_folder, source_digest
+from phylospark.core.cache import cache_folder, note_compiling, source_digest
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -61,11 +61,13 @@ class _Cache(caching.FunctionCache):
         # Numba would load its whole compiler first, which finished code has no use for.
         start_runtime()
         try:
-            return self._load_overload(signature, context)
+            if code := self._load_overload(signature, context):
+                return code
         except (OSError, EOFError, pickle.UnpicklingError):
             with suppress(OSError):
                 self.flush()  # a damaged entry is compiled again
-            return None
+        note_compiling()
+        return None
 
     def save_overload(self, signature: Any, data: Any) -> None:
         try:

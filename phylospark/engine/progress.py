@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from phylospark.core.cache import note_compiling
+
 Update = Callable[[float], None]
 _LOG_SECONDS = 15.0
 
@@ -16,10 +18,14 @@ def duration_text(seconds: float) -> str:
 
 
 class Progress:
-    """Times the stages of a job, and shows them if `visible`."""
+    """Times the stages of a job, and shows them if `visible`.
 
-    def __init__(self, visible: bool = False) -> None:
+    `cold` says that executors will have to compile, which the driver cannot see for itself.
+    """
+
+    def __init__(self, visible: bool = False, *, cold: bool = False) -> None:
         self.visible = visible
+        self._cold = cold
         self.seconds: dict[str, float] = {}
         self._showing = False
 
@@ -29,6 +35,8 @@ class Progress:
 
         Times add up by label. A stage inside another is timed, but only the outer one is shown.
         """
+        if self._cold:
+            note_compiling()
         start = time.monotonic()
         try:
             if self._showing or not self.visible:
