@@ -3,13 +3,15 @@
 import inspect
 import json
 import logging
+import os
 import secrets
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -18,6 +20,7 @@ from phylospark.cli import options
 from phylospark.core.cache import cache_folder, source_digest
 from phylospark.core.errors import InputError, log
 from phylospark.core.version import VERSION
+from phylospark.sweep import TIMINGS_VARIABLE
 
 if TYPE_CHECKING:
     from phylospark.engine.runner import Engine
@@ -52,6 +55,15 @@ class Job:
             log.info(f"Seed: {self._seed}")
         return self._seed
 
+    def timings(self) -> dict[str, Any]:
+        """Where the command has run, and how long each stage took."""
+        return {
+            **self.engine.describe(),
+            "started": datetime.fromtimestamp(self.started, UTC).isoformat(timespec="seconds"),
+            "seconds": round(time.time() - self.started, 3),
+            "stages": {name: round(s, 3) for name, s in self.engine.progress.seconds.items()},
+        }
+
     def record(self, output: str | None, inputs: Sequence[str], result: Mapping[str, Any]) -> None:
         """Write OUTPUT.run.json, if there is an output path."""
         from phylospark.engine.outputs import is_device, write_output
@@ -63,10 +75,7 @@ class Job:
             "arguments": [_masked(argument) for argument in self.arguments],
             "inputs": list(inputs),
             "seed": self._seed,
-            **self.engine.describe(),
-            "started": datetime.fromtimestamp(self.started, UTC).isoformat(timespec="seconds"),
-            "seconds": round(time.time() - self.started, 3),
-            "stages": {name: round(s, 3) for name, s in self.engine.progress.seconds.items()},
+            **self.timings(),
             "result": dict(result),
         }
         write_output(f"{output.rstrip('/')}.run.json", json.dumps(record, indent=2) + "\n")
@@ -125,19 +134,18 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         started = time.time()
         module = function.__module__
         compiled = cache_folder() / f"{module}-{source_digest(module)}.compiled"
-        engine = open_engine(
-            master, grid, _properties(conf or []), Progress(not quiet), verbose=debug
-        )
-        with messages(quiet):
-            if not compiled.exists():
-                log.info("First run: compiling for this processor. Later runs start at once.")
+        cold = not compiled.exists()
+        progress = Progress(not quiet, cold=cold)
+        engine = open_engine(master, grid, _properties(conf or []), progress, verbose=debug)
+        job = Job(engine, context.obj, started)
+        with messages(quiet), closing(engine):
             try:
-                function(Job(engine, context.obj, started), **own)
+                function(job, **own)
             except KeyboardInterrupt:
                 print("Interrupted.", file=sys.stderr)
                 raise typer.Exit(130) from None
-            finally:
-                engine.close()
+            if path := os.environ.get(TIMINGS_VARIABLE):
+                Path(path).write_text(json.dumps({**job.timings(), "cold": cold}))
         with suppress(OSError):
             compiled.touch()
 

@@ -32,6 +32,15 @@ def submitted() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
+def submitted_properties() -> dict[str, str]:
+    """The master and properties that spark-submit was given, to start further sessions with."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()
+    properties = SparkConf().getAll()
+    return {k: v for k, v in properties if not k.startswith("spark.app.") and v != "local[*]" and v}
+
+
 def find_java() -> Path:
     """The Java that Spark will use. Its absence or old age is an error."""
     home = os.environ.get("JAVA_HOME")
@@ -183,9 +192,10 @@ def quieten_submitted(java: Any) -> None:
     loader = java.Thread.currentThread().getContextClassLoader()
     if any(map(java.System.getProperty, keys)) or loader.getResource("log4j2.properties"):
         return
-    java.org.apache.spark.util.Utils.log()  # Spark sets up its default log on first use
-    log4j = java.org.apache.logging.log4j
-    log4j.core.config.Configurator.setRootLevel(log4j.Level.OFF)
+    with suppress(Exception):  # these are Spark's internals, and a noisy log is no failure
+        utils = getattr(getattr(java.org.apache.spark.util, "Utils$"), "MODULE$")
+        utils.log()  # Spark sets up its default log on first use
+        utils.setLogLevel(java.org.apache.logging.log4j.Level.OFF)
 
 
 class _JvmErrors(io.TextIOBase):
