@@ -1,0 +1,71 @@
+"""phylospark score"""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from phylospark.cli import options
+from phylospark.cli.job import Job, command
+from phylospark.core.errors import InputError, log
+
+
+@command
+def score(
+    job: Job,
+    alignment: options.AlignmentFile,
+    tree: Annotated[
+        str, Option("--tree", metavar="TREE", help="A tree of the alignment's taxa; a path or URL.")
+    ],
+    model: Annotated[
+        str,
+        Option("--model", metavar="MODEL", help="parsimony, or a model such as GTR+F+G4 or LG+G4."),
+    ],
+    fixed_lengths: Annotated[
+        bool, Option("--fixed-lengths", help="Keep the tree's branch lengths.")
+    ] = False,
+    output: Annotated[
+        str | None,
+        Option("-o", "--output", metavar="PATH", help="Also write the tree with its new lengths."),
+    ] = None,
+    type: options.SequenceType = None,
+    format: options.AlignmentFormat = None,
+) -> None:
+    """Print a tree's parsimony score or log-likelihood.
+
+    The parsimony score is the number of changes over all sites, with gaps as missing data and a
+    polytomy as one ancestor. With a model, the branch lengths and the free parameters are fitted
+    first. The one number goes to standard output, and the details to standard error.
+    """
+    from phylospark.engine.outputs import check_output, write_output
+    from phylospark.engine.tree_io import read_tree, write_trees
+
+    if output == "-":
+        raise InputError("-o -: standard output is for the score. Name a file for the tree.")
+    check_output(output, [alignment, tree])
+    facts: dict[str, Any]
+    if model.lower() == "parsimony":
+        from phylospark.parsimony import api
+
+        steps = api.score_parsimony(alignment, tree, type=type, format=format)
+        log.info(api.summary(steps))
+        measured = read_tree(tree) if fixed_lengths and output else steps.tree
+        number, facts = str(steps.score), {**api.facts(steps), "model": "parsimony"}
+    else:
+        from phylospark.likelihood.api import score_likelihood
+
+        fit = score_likelihood(
+            alignment,
+            tree,
+            model=model,
+            fixed_lengths=fixed_lengths,
+            type=type,
+            format=format,
+            spark=job.engine,
+        )
+        log.info(f"Model: {fit.model}\nAIC: {fit.aic:,.3f}; BIC: {fit.bic:,.3f}")
+        measured, number = fit.tree, f"{fit.log_likelihood:.4f}"
+        facts = {"score": fit.log_likelihood, "model": fit.model, "aic": fit.aic, "bic": fit.bic}
+    if output:
+        write_trees(measured, output)
+    write_output(None, number + "\n")
+    job.record(output, [alignment, tree], facts)

@@ -1,0 +1,1 @@
+"""Maximum parsimony: scoring trees, and searching for the shortest."""

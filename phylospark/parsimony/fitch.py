@@ -1,0 +1,117 @@
+"""Fitch's (1971) operations on rows of bit-packed state sets.
+
+`sets` is (rows, blocks, states, 8) uint64. Bit i of `sets[row, block, state]` says whether site
+i of the block allows the state. Spare bits allow every state, and so never cost a step.
+
+Each operation is written once for any number of states. Its wrapper calls it with a constant
+for DNA, so that the compiler unrolls that copy.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from phylospark.core.arrays import Array
+from phylospark.core.jit import kernel
+from phylospark.parsimony.lanes import any_set, load, ones, store, total, zeros
+
+# Numba compiles a callee again for each literal and each width of integer that it is given.
+int64: Any = np.int64
+FOUR = int64(4)
+
+
+@kernel(inline=True, allocates=False)
+def _join(sets: Array, states: int, out: int, a: int, b: int) -> tuple[int, bool]:
+    steps = changes = zeros()
+    for block in range(sets.shape[1]):
+        shared = zeros()
+        for state in range(states):
+            shared |= load(sets, a, block, state) & load(sets, b, block, state)
+        for state in range(states):
+            x, y = load(sets, a, block, state), load(sets, b, block, state)
+            joined = (x & y) | ((x | y) & ~shared)
+            changes |= joined ^ load(sets, out, block, state)
+            store(sets, out, block, state, joined)
+        steps += ones(~shared)
+    return total(steps), any_set(changes)
+
+
+@kernel(inline=True, allocates=False)
+def join(sets: Array, out: int, a: int, b: int) -> tuple[int, bool]:
+    """Make row `out` the parent of `a` and `b`. Returns the steps, and whether `out` changed."""
+    if sets.shape[2] == FOUR:
+        return _join(sets, FOUR, out, a, b)
+    return _join(sets, sets.shape[2], out, a, b)
+
+
+@kernel(inline=True, allocates=False)
+def _link_cost(sets: Array, states: int, a: int, b: int, limit: int) -> int:
+    steps = 0
+    for block in range(sets.shape[1]):
+        shared = zeros()
+        for state in range(states):
+            shared |= load(sets, a, block, state) & load(sets, b, block, state)
+        steps += total(ones(~shared))
+        if steps > limit:
+            break
+    return steps
+
+
+@kernel(inline=True, allocates=False)
+def link_cost(sets: Array, a: int, b: int, limit: int) -> int:
+    """The steps on a branch between two rows. Counting ends once they pass `limit`."""
+    if sets.shape[2] == FOUR:
+        return _link_cost(sets, FOUR, a, b, limit)
+    return _link_cost(sets, sets.shape[2], a, b, limit)
+
+
+@kernel(inline=True, allocates=False)
+def _graft_cost(sets: Array, states: int, a: int, b: int, graft: int, limit: int) -> int:
+    steps = 0
+    for block in range(sets.shape[1]):
+        shared = in_both = in_either = zeros()
+        for state in range(states):
+            x, y = load(sets, a, block, state), load(sets, b, block, state)
+            z = load(sets, graft, block, state)
+            shared |= x & y
+            in_both |= x & y & z
+            in_either |= (x | y) & z
+        steps += total(ones(~(in_both | (in_either & ~shared))))
+        if steps > limit:
+            break
+    return steps
+
+
+@kernel(inline=True, allocates=False)
+def graft_cost(sets: Array, a: int, b: int, graft: int, limit: int) -> int:
+    """The steps that `graft` adds on the branch between `a` and `b`, counted up to `limit`."""
+    if sets.shape[2] == FOUR:
+        return _graft_cost(sets, FOUR, a, b, graft, limit)
+    return _graft_cost(sets, sets.shape[2], a, b, graft, limit)
+
+
+@kernel(inline=True, allocates=False)
+def _step(sets: Array, states: int, out: int, a: int, b: int, ahead: int, graft: int) -> int:
+    steps = zeros()
+    for block in range(sets.shape[1]):
+        behind = shared = in_both = in_either = zeros()
+        for state in range(states):
+            behind |= load(sets, a, block, state) & load(sets, b, block, state)
+        for state in range(states):
+            x, y = load(sets, a, block, state), load(sets, b, block, state)
+            x = (x & y) | ((x | y) & ~behind)
+            y, z = load(sets, ahead, block, state), load(sets, graft, block, state)
+            store(sets, out, block, state, x)
+            shared |= x & y
+            in_both |= x & y & z
+            in_either |= (x | y) & z
+        steps += ones(~(in_both | (in_either & ~shared)))
+    return total(steps)
+
+
+@kernel(inline=True, allocates=False)
+def step(sets: Array, out: int, a: int, b: int, ahead: int, graft: int) -> int:
+    """`join(out, a, b)` and then `graft_cost(out, ahead, graft)`, in one pass over the rows."""
+    if sets.shape[2] == FOUR:
+        return _step(sets, FOUR, out, a, b, ahead, graft)
+    return _step(sets, sets.shape[2], out, a, b, ahead, graft)

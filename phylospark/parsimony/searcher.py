@@ -1,0 +1,215 @@
+"""One tree under search, with the steps that every strategy is made of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from phylospark.core.arrays import Array
+from phylospark.parsimony import moves, regions, rings
+from phylospark.parsimony.moves import Scope
+
+EVERYWHERE = Scope(1e9, 1e9, 2**40)
+NEAR = Scope(2.0, 2.0, 200)
+WIDE = Scope(6.0, 3.0, 2000)
+
+_NOISE = np.random.default_rng(0).gumbel(size=moves.NOISE_SIZE)
+_COLD = np.zeros(1)
+_SLICE = 2e8  # work between two looks at the clock: about a tenth of a second
+_OVERHEAD = 16  # the work of an operation besides its vectors
+_CALL = 10_000  # and of a call from Python
+
+
+@dataclass
+class Meter:
+    """Counts a task's work, in vectors handled: a clock that reads the same on every machine."""
+
+    check: Callable[[], None] = lambda: None
+    work: int = 0
+
+
+def operation_work(tips: Array) -> int:
+    """The work of computing one row."""
+    return tips.shape[1] * tips.shape[2] + _OVERHEAD
+
+
+class Searcher:
+    """A tree of three or more tips, kept with its sets and its `steps` up to date.
+
+    Args:
+        tips: the packed sets of the taxa.
+        turn: the tree (see `rings`). By default it is built by random addition.
+    """
+
+    def __init__(
+        self, tips: Array, rng: np.random.Generator, meter: Meter, turn: Array | None = None
+    ) -> None:
+        self.tips, self.rng, self.meter = tips, rng, meter
+        self.taxa = len(tips)
+        ends, places = 4 * self.taxa - 6, 2 * self.taxa + 4
+        self.tree = rings.Rings(
+            np.empty(ends, np.int32),
+            _aligned((ends + places, *tips.shape[1:])),
+            np.zeros(ends, bool),
+            np.zeros(ends // 2, bool),
+            np.empty(ends, np.int32),
+            np.zeros(1, np.int64),
+        )
+        self._places = np.zeros((places, moves.COLUMNS), np.int64)
+        self._operation = operation_work(tips)
+        self.tree.sets[: 2 * self.taxa : 2] = tips
+        self.steps = 0
+        if turn is None:
+            self.build()
+        else:
+            self.load(turn)
+
+    def turn(self) -> Array:
+        """A copy of the topology."""
+        return self.tree.turn.copy()
+
+    def load(self, turn: Array) -> None:
+        self.tree.turn[:] = turn
+        self._rescore()
+
+    def use_tips(self, tips: Array) -> None:
+        """Score the same tree on other data, until `use_tips(self.tips)`."""
+        self.tree.sets[: 2 * self.taxa : 2] = tips
+        self._rescore()
+
+    def build(self) -> None:
+        """Start again, adding the taxa in random order."""
+        order = self.rng.permutation(self.taxa)
+        centre = 2 * order[:3] + 1
+        self.tree.turn[:] = -1
+        self.tree.turn[centre] = np.roll(centre, 1)
+        self.tree.stale[centre] = True
+        rings.refresh(self.tree, centre[0])
+        stride = max(1, int(_SLICE / (self.taxa * self._operation)))
+        for first in range(3, self.taxa, stride):
+            rings.add_taxa(self.tree, order, first, min(self.taxa, first + stride))
+            self._account()
+        self._rescore()
+
+    def settle(self) -> None:
+        """Climb by near moves, which are cheap, and then by wide ones."""
+        self.climb(NEAR)
+        self.climb(WIDE)
+
+    def climb(self, scope: Scope) -> None:
+        """Try every branch, and then those whose sets changed, until no move saves a step."""
+        touched = self.tree.touched
+        touched[:] = True
+        order = self._order()
+        while len(branches := order[touched[order]]):
+            touched[:] = False
+            self._sweep(branches, scope, _COLD)
+
+    def anneal(self, scope: Scope, heat: Array) -> None:
+        """Visit every branch once at each temperature, and draw its move by Boltzmann weight."""
+        sweeps = max(1, min(20, int(_SLICE / (200 * self.taxa * self._operation))))
+        for first in range(0, len(heat), sweeps):
+            self._sweep(self._order(), scope, heat[first : first + sweeps])
+
+    def fuse(self, donor: Array) -> None:
+        """Take over each part of another tree that does not lengthen this one."""
+        turn = self.tree.turn
+        _, ours, theirs = np.intersect1d(split_keys(turn), split_keys(donor), True, True)
+        twin, donor_twin = np.full((2, len(turn)), -1)
+        twin[ours], donor_twin[theirs] = theirs, ours
+        order, scratch = rings.preorder(turn, 0), np.empty((4, len(turn)), np.int64)
+        self.steps += regions.fuse(self.tree, order, twin, donor, donor_twin, scratch)
+        self._account(10 * len(turn))
+
+    def in_sector(self, size: int, search: Callable[["Searcher"], None], start: int = -1) -> None:
+        """Search a random sector of `size` tips as a tree of its own, and put the result back."""
+        turn = self.tree.turn
+        start = 2 * int(self.rng.integers(self.taxa)) + 1 if start < 0 else start
+        rim, inner = np.empty(size, np.int64), np.empty(size - 3, np.int64)
+        regions.grow_sector(turn, start, self.rng.random(size - 3), rim, inner)
+        ends = (np.concatenate([rim, inner])[:, None] ^ np.arange(2)).ravel()
+        local = np.empty(len(turn), np.int32)
+        local[ends] = np.arange(len(ends))
+        within = np.ones(len(ends), bool)
+        within[: 2 * size : 2] = False
+        tips = regions.contested_sites(self.tree.sets, rim)
+        sector = Searcher(tips, self.rng, self.meter, np.where(within, local[turn[ends]], -1))
+        before = sector.steps
+        search(sector)
+        turn[ends[within]] = ends[sector.tree.turn[within]]
+        self.tree.stale[ends[within]] = True
+        rings.refresh(self.tree, rim[0])
+        self.steps += sector.steps - before
+        self._account(100 * size)
+
+    def signature(self) -> int:
+        """Equal for trees that differ only in branches that need no change at any site."""
+        sets = self.tree.sets[: len(self.tree.turn)]
+        shared = np.zeros_like(sets[::2, :, 0])
+        for state in range(sets.shape[2]):
+            shared |= sets[::2, :, state] & sets[1::2, :, state]
+        needed = self.taxa + np.flatnonzero((~shared[self.taxa :]).any(axis=(1, 2)))
+        keys = split_keys(self.tree.turn).reshape(-1, 2)[needed]
+        return int((keys[:, 0] * keys[:, 1] ^ keys.min(axis=1)).sum())
+
+    def _order(self) -> Array:
+        """The branches with neighbours together, which keeps their sets in the cache."""
+        return rings.preorder(self.tree.turn, 2 * int(self.rng.integers(self.taxa))) >> 1
+
+    def _sweep(self, branches: Array, scope: Scope, heat: Array) -> None:
+        visits = min(2 * self.taxa, 2 * scope.reach) * (10 if scope == EVERYWHERE else 1)
+        stride = max(1, int(_SLICE / (visits * self._operation)))
+        for first in range(0, len(branches), stride):
+            some, offset = branches[first : first + stride], int(self.rng.integers(len(_NOISE)))
+            self.steps += moves.sweep(self.tree, self._places, some, scope, _NOISE, offset, heat)
+            self._account()
+
+    def _rescore(self) -> None:
+        np.greater_equal(self.tree.turn, 0, out=self.tree.stale)
+        self.steps = rings.refresh(self.tree, 0)
+        self._account()
+
+    def _account(self, more: int = 0) -> None:
+        self.meter.work += (int(self.tree.operations[0]) + more) * self._operation + _CALL
+        self.tree.operations[0] = 0
+        self.meter.check()
+
+
+def split_keys(turn: Array) -> Array:
+    """For each end, a 64-bit hash of the taxa on its side."""
+    keys = np.empty(len(turn), np.int64)
+    taxa = (len(turn) + 6) // 4
+    keys[: 2 * taxa : 2] = _taxon_keys(taxa)
+    rings.sum_sides(turn, rings.preorder(turn, 0), keys)
+    return keys
+
+
+def check_rings(turn: Array, taxa: int) -> None:
+    """Raise ValueError unless this is a tree of so many taxa. The kernels take that on trust."""
+    ends = np.arange(4 * taxa - 6)
+    inner = ends[(ends >= 2 * taxa) | (ends % 2 == 1)]
+    if turn.dtype != np.int32 or turn.shape != ends.shape or (turn[: 2 * taxa : 2] != -1).any():
+        raise ValueError("a tree has the wrong size")
+    if not np.array_equal(np.sort(turn[inner]), inner):
+        raise ValueError("a tree's nodes do not hold its branches")
+    if (turn[turn[turn[inner]]] != inner).any() or (turn[inner] == inner).any():
+        raise ValueError("a tree is not binary")
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(len(inner)), (inner // 2, turn[inner] // 2)), (len(ends) // 2,) * 2)
+    if csgraph.connected_components(links, directed=False)[0] > 1:
+        raise ValueError("a tree is in pieces")
+
+
+@lru_cache(maxsize=256)
+def _taxon_keys(taxa: int) -> Array:
+    return np.random.default_rng(0).integers(-(2**63), 2**63, taxa)
+
+
+def _aligned(shape: tuple[int, ...]) -> Array:
+    """A uint64 array that starts on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 7, np.uint64)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + size].reshape(shape)

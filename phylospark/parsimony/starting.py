@@ -1,0 +1,19 @@
+"""Quick parsimony trees in this process, as starting points for other searches."""
+
+import numpy as np
+
+from phylospark.core.alignment import Alignment
+from phylospark.core.tree import Tree
+from phylospark.parsimony.scoring import branch_changes
+from phylospark.parsimony.searcher import Meter, Searcher
+from phylospark.parsimony.shapes import from_rings, named
+from phylospark.parsimony.sites import pack, survey_sites
+
+
+def parsimony_tree(alignment: Alignment, rng: np.random.Generator) -> Tree:
+    """Random addition and TBR on three or more taxa. Lengths are in changes per site."""
+    searcher = Searcher(pack(alignment, survey_sites(alignment).informative), rng, Meter())
+    searcher.settle()
+    shape = from_rings(searcher.turn())
+    lengths = branch_changes(alignment, shape) / alignment.codes.shape[1]
+    return named(shape, lengths, alignment.names)
