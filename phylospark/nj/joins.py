@@ -8,31 +8,13 @@ import numpy as np
 
 from phylospark.core.arrays import Array
 from phylospark.core.jit import kernel
-from phylospark.nj.crew import (
-    CHUNK,
-    GATHER,
-    SCAN,
-    SQUEEZE,
-    UPDATE,
-    owns,
-    pitch_in,
-    post_task,
-    rows_through,
-)
+from phylospark.nj.crew import CHUNK, GATHER, LOOSEN, SCAN, pitch_in
 from phylospark.nj.intrinsics import least
-from phylospark.nj.rows import grade, least_gap
-from phylospark.nj.state import FAR, Bounds, Nodes, Post, Rows, Shard
+from phylospark.nj.rows import grade, least_gap, owns, rows_through
+from phylospark.nj.search import best_column, last_within, list_suspects, smallest
+from phylospark.nj.state import BLOCK, FAR, Bounds, Nodes, Post, Rows, Shard
 
-_SQUEEZE_AT = 0.8  # the share of live slots at which the dead ones are dropped
-_STRIDE = 64  # rows whose bounds are tested at once
-
-
-@kernel(inline=True, allocates=False)
-def _smallest(values: Array) -> float:
-    low = np.inf
-    for i in range(len(values)):
-        low = least(low, values[i])
-    return low
+_SQUEEZE_AT = 0.7  # the share of live slots at which the dead ones are dropped
 
 
 @kernel(inline=True, allocates=False)
@@ -42,66 +24,11 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @kernel(allocates=False)
-def _next_within(values: Array, start: int, limit: float) -> int:
-    """The first position from `start` whose value is at most `limit`, or the length."""
-    for at in range(start, len(values), _STRIDE):
-        part = values[at : at + _STRIDE]
-        if _smallest(part) <= limit:
-            for i in range(len(part)):
-                if part[i] <= limit:
-                    return at + i
-    return len(values)
-
-
-@kernel(allocates=False)
-def _list_suspects(
-    hope: Array, start: int, best: float, row: int, suspects: Array
-) -> tuple[int, int]:
-    """List rows that may beat `best` in `row`, or tie before it. Returns how many, and the next."""
-    found = 0
-    while found < len(suspects) and start < len(hope):
-        end = row if start < row else len(hope)
-        start = _next_within(hope[:end], start, best if start < row else best - 1)
-        if start < end:
-            suspects[found] = start
-            found, start = found + 1, start + 1
-    return found, start
-
-
-@kernel(allocates=False)
-def _first_column(rows: Rows, bounds: Bounds, mean: Array, r: int, per_grain: float) -> int:
-    """The first column that gives a row its best grade."""
-    if bounds.hope[r] <= bounds.known[r]:
-        row, own = rows.cells[rows.start[r] :], mean[rows.slot[r]]
-        for j in range(np.int64(bounds.nearest[r])):
-            if grade(row[j] - mean[j] - own, per_grain) <= bounds.known[r]:
-                return j
-    return np.int64(bounds.nearest[r])  # type: ignore[return-value]
-
-
-@kernel(allocates=False)
-def _open_mail(post: Post, a: int, b: int, pair: Array) -> None:
-    """Put together the distances from a and from b to every slot."""
-    for shard in range(len(post.count)):
-        slots, count, at = post.slots[shard], post.count[shard], 0
-        for side in range(2):
-            node, out = b if side else a, pair[side]
-            through = rows_through(slots, count, node)
-            if owns(slots, through, node):
-                _copy(post.mail[shard][at : at + node], out)
-                at += node
-            later, values = slots[through:count], post.mail[shard][at:]
-            for i in range(len(later)):
-                out[later[i]] = values[i]
-            at += len(later)
-
-
-@kernel(allocates=False)
 def _choose(post: Post, rows: Rows, status: Array) -> None:
     """Take the best offer, size every shard's mail, and put rows a and b in ours if we own them."""
     now, offers, best = status[0], post.offers, 0
     for shard in range(1, len(offers)):
-        if (offers[shard, 0], offers[shard, 1]) < (offers[best, 0], offers[best, 1]):
+        if (offers[shard, 0], -offers[shard, 1]) < (offers[best, 0], -offers[best, 1]):
             best = shard
     now.a, now.b = np.int64(offers[best, 2]), np.int64(offers[best, 1])
     for shard in range(len(offers)):
@@ -117,6 +44,26 @@ def _choose(post: Post, rows: Rows, status: Array) -> None:
         post.sizes[shard] = size
 
 
+@kernel(allocates=False)
+def _open_mail(post: Post, a: int, b: int, pair: Array) -> None:
+    """Put together the distances from a and from b to every slot."""
+    for shard in range(len(post.count)):
+        slots, count, at = post.slots[shard], post.count[shard], 0
+        for side in range(2):
+            node, out = b if side else a, pair[side]
+            through = rows_through(slots, count, node)
+            if owns(slots, through, node):
+                _copy(post.mail[shard][at : at + node], out)
+                at += node
+            later, values = slots[through:count], post.mail[shard][at:]
+            if len(post.count) == 1:  # its slots are all the slots
+                _copy(values[: len(later)], out[through:])
+            else:
+                for i in range(len(later)):
+                    out[later[i]] = values[i]
+            at += len(later)
+
+
 @kernel(allocates=False, fastmath={"reassoc"})
 def _sum(values: Array) -> float:
     total = 0.0
@@ -126,25 +73,37 @@ def _sum(values: Array) -> float:
 
 
 @kernel(allocates=False)
-def _reduce(nodes: Nodes, width: int, share: float, offset: float, others: int) -> float:
-    """Find the new node's distances, and the others' new means. Returns the greatest rise."""
+def _reduce(nodes: Nodes, width: int, share: float, offset: float, per_other: float) -> None:
+    """Find the new node's distances, the others' new means, and how far those have risen."""
     to_a, to_b, fresh = nodes.pair[0], nodes.pair[1], nodes.pair[2]
-    total, mean, per_other, fall = nodes.total, nodes.mean, 1 / max(1, others), FAR
-    for k in range(width):
-        alive, a, b = mean[k] > -FAR, np.float64(to_a[k]), np.float64(to_b[k])
-        distance = np.float32(share * a + (1 - share) * b - offset if alive else 0.0)
-        fresh[k] = distance
-        total[k] = now = total[k] + (distance - a - b)
-        fall = least(fall, mean[k] - now * per_other if alive else FAR)
-        mean[k] = now * per_other if alive else -FAR
-    return -fall
+    total, mean, fall = nodes.total, nodes.mean, FAR
+    for first in range(0, width + 1, BLOCK):
+        for k in range(np.uint64(first), np.uint64(min(first + BLOCK, width))):
+            alive, a, b = mean[k] > -FAR, np.float64(to_a[k]), np.float64(to_b[k])
+            distance = np.float32(share * a + (1 - share) * b - offset if alive else 0.0)
+            fresh[k] = distance
+            total[k] = now = total[k] + (distance - a - b)
+            fall = least(fall, mean[k] - now * per_other if alive else FAR)
+            mean[k] = now * per_other if alive else -FAR
+        nodes.drift[first // BLOCK] = -fall if fall < FAR else 0.0
 
 
 @kernel(allocates=False)
-def _join(nodes: Nodes, status: Array, parent: Array, length: Array) -> None:
-    """Join a and b in the tree, and put the new node in slot b."""
+def _same(fresh: Array, earlier: Array, mean: Array, slot: int) -> bool:
+    """Whether the node in `slot` lives, and has these distances to the live nodes before it."""
+    if mean[slot] == -FAR:
+        return False
+    for k in range(len(fresh)):
+        if fresh[k] != earlier[k] and mean[k] > -FAR:
+            return False
+    return True
+
+
+@kernel(allocates=False)
+def _join(nodes: Nodes, status: Array, parent: Array, length: Array) -> bool:
+    """Join a and b into a node in the next slot. Returns whether it is the last node's twin."""
     now = status[0]
-    a, b, others = now.a, now.b, now.live - 2
+    a, b, new, others = now.a, now.b, now.width, now.live - 2
     apart, lean = np.float64(nodes.pair[1, a]), (nodes.total[a] - nodes.total[b]) / others
     to_a = (apart + lean) / 2
     to_b = apart - to_a
@@ -156,51 +115,91 @@ def _join(nodes: Nodes, status: Array, parent: Array, length: Array) -> None:
             share = min(1.0, max(0.0, 0.5 + spread / (2 * variance)))
         offset = share * to_a + (1 - share) * to_b
         inherited = share * nodes.excess[a] + (1 - share) * nodes.excess[b]
-        nodes.excess[b] = inherited + offset - share * (1 - share) * variance
+        nodes.excess[new] = inherited + offset - share * (1 - share) * variance
 
-    new = 2 * len(nodes.number) - now.live
-    parent[nodes.number[a]] = parent[nodes.number[b]] = new
+    nodes.number[new] = len(parent) + 1 - now.live
+    parent[nodes.number[a]] = parent[nodes.number[b]] = nodes.number[new]
     length[nodes.number[a]], length[nodes.number[b]] = to_a, to_b
-    nodes.number[b] = new
-    now.live -= 1
+    now.live, now.width = now.live - 1, new + 1
 
     nodes.mean[a] = nodes.mean[b] = -FAR
-    now.drift = _reduce(nodes, now.width, share, offset, others - 1)
-    fresh = nodes.pair[2][: now.width]
-    nodes.total[b] = _sum(fresh)
-    mean = nodes.total[b] / max(1, others - 1)
+    per_other, fresh = 1 / max(1, others - 1), nodes.pair[2][:new]
+    _reduce(nodes, new, share, offset, per_other)
+    # A run of like joins makes twins, whose sums must be equal to the last bit.
+    twin = now.live < len(parent) // 2 and _same(fresh[:-1], nodes.pair[3], nodes.mean, new - 1)
+    _copy(fresh, nodes.pair[3])
+    nodes.total[new] = nodes.total[new - 1] if twin else _sum(fresh)
+    nodes.mean[new] = nodes.total[new] * per_other
     # Every shard knows the new node's best pair, so none need look for worse.
-    now.ceiling = grade(least_gap(fresh, nodes.mean) - mean, 1 / now.grain) + 1
-    nodes.mean[b] = mean
+    now.ceiling = grade(least_gap(fresh, nodes.mean) - nodes.mean[new], 1 / now.grain)
+    return twin
 
 
 @kernel(allocates=False)
-def _replace_rows(rows: Rows, bounds: Bounds, count: int, a: int, b: int, fresh: Array) -> None:
-    """Retire row a and fill row b, if they are ours."""
-    for node in (a, b):
-        r = rows_through(rows.slot, count, node) - 1
-        if owns(rows.slot, r + 1, node):
-            bounds.nearest[r], bounds.distance[r] = 0, FAR
-            if node == a:
-                rows.start[r], bounds.rest[r] = 0, FAR
-            else:
-                _copy(fresh[:b], rows.cells[rows.start[r] :])
-                bounds.rest[r] = -FAR
+def _reset(shard: Shard, slot: int, rest: float) -> None:
+    """If the row is ours, take it out of the search (FAR) or have it read afresh (-FAR)."""
+    rows, bounds = shard.rows, shard.bounds
+    r = rows_through(rows.slot, shard.post.count[shard.status[0].rank], slot) - 1
+    if owns(rows.slot, r + 1, slot):
+        bounds.distance[r], bounds.rest[r] = FAR, rest
+        if shard.nodes.mean[slot] == -FAR:
+            rows.start[r] = 0
 
 
 @kernel(allocates=False)
-def _renumber(rows: Rows, bounds: Bounds, nodes: Nodes, post: Post, status: Array) -> None:
-    """Drop the dead slots from all but the cells. Order is kept, and rows keep their shards."""
+def _retire(shard: Shard, made_twin: bool) -> None:
+    """Stop searching a, b and a twin of the new node, and start on twins that are now the last."""
+    twins, number, now = shard.twins, shard.nodes.number, shard.status[0]
+    for slot in (now.a, now.b):
+        _reset(shard, slot, FAR)
+        before, after = twins[0, number[slot]], twins[1, number[slot]]
+        if after >= 0:
+            twins[0, after] = before
+        if before >= 0:
+            twins[1, before] = after
+        if before >= 0 and after < 0:
+            _reset(shard, rows_through(number, now.width, before) - 1, -FAR)
+    if made_twin:
+        older, newer = number[now.width - 2], number[now.width - 1]
+        twins[1, older], twins[0, newer] = newer, older
+        _reset(shard, now.width - 2, FAR)
+
+
+@kernel(allocates=False)
+def _add_row(rows: Rows, bounds: Bounds, post: Post, rank: int, fresh: Array) -> None:
+    """Give the new node's row to the shard that holds the fewest cells."""
+    owner = 0
+    for shard in range(len(post.used)):
+        owner = shard if post.used[shard] < post.used[owner] else owner
+    r, start = post.count[owner], post.used[owner]
+    post.slots[owner, r] = len(fresh)
+    post.count[owner], post.used[owner] = r + 1, start + len(fresh)
+    if owner == rank:
+        _copy(fresh, rows.cells[start:])
+        rows.start[r], bounds.nearest[r], bounds.distance[r], bounds.rest[r] = start, 0, FAR, -FAR
+
+
+@kernel(allocates=False)
+def _squeeze_row(cells: Array, start: int, target: int, old: Array) -> None:
+    """Move a row's live cells down to `target`."""
+    source, out = cells[start:], cells[target:]
+    for j in range(len(old)):
+        out[j] = source[old[j]]
+
+
+@kernel(allocates=False)
+def _squeeze(rows: Rows, bounds: Bounds, nodes: Nodes, post: Post, status: Array) -> None:
+    """Drop the dead slots. Order is kept, and rows keep their shards."""
     now, old, new, kept = status[0], nodes.moved[0], nodes.moved[1], 0
     for k in range(now.width):
         new[k] = kept if nodes.mean[k] > -FAR else now.width
         if nodes.mean[k] > -FAR:
             old[kept], nodes.number[kept] = k, nodes.number[k]
             nodes.total[kept], nodes.mean[kept] = nodes.total[k], nodes.mean[k]
-            nodes.excess[kept] = nodes.excess[k]
+            nodes.excess[kept], nodes.pair[3, kept] = nodes.excess[k], nodes.pair[3, k]
             kept += 1
     for shard in range(len(post.count)):
-        slots, kept = post.slots[shard], 0
+        slots, kept, used = post.slots[shard], 0, np.int64(0)
         for r in range(post.count[shard]):
             if new[slots[r]] == now.width:
                 continue
@@ -209,58 +208,55 @@ def _renumber(rows: Rows, bounds: Bounds, nodes: Nodes, post: Post, status: Arra
                 gone = new[bounds.nearest[r]] == now.width
                 bounds.nearest[kept] = 0 if gone else new[bounds.nearest[r]]
                 bounds.distance[kept] = FAR if gone else bounds.distance[r]
-                bounds.known[kept], bounds.hope[kept] = bounds.known[r], bounds.hope[r]
-                bounds.rest[kept], rows.start[kept] = bounds.rest[r], rows.start[r]
-            kept += 1
-        post.count[shard] = kept
+                _squeeze_row(rows.cells, rows.start[r], used, old[: slots[kept]])
+                bounds.rest[kept], rows.start[kept] = bounds.rest[r], used
+            kept, used = kept + 1, used + slots[kept]
+        post.count[shard], post.used[shard] = kept, used
+    # A row's drift must still cover all its columns, whichever block it has moved to.
+    for block in range(len(nodes.drift)):
+        nodes.drift[block] = nodes.drift[(now.width - 1) // BLOCK]
     now.width = now.live
 
 
 @kernel(inline=True, allocates=False)
-def _on_all_rows(shard: Shard, task: int) -> None:
-    count = shard.post.count[shard.status[0].rank]
-    post_task(shard.status, shard.signals, task, -(-count // CHUNK))
+def _propose(shard: Shard) -> None:
+    """Offer our best pair, unless it is worse than the ceiling."""
+    rows, bounds, now = shard.rows, shard.bounds, shard.status[0]
+    known = bounds.known[: shard.post.count[now.rank]]
+    best = least(smallest(known), now.ceiling)
+    row, end, batch = last_within(known, best), len(known), 2
+    # From the last row back, and in growing batches, so the first tie rules out the others.
+    now.task = SCAN
+    while end > 0:
+        found, end = list_suspects(bounds.hope, end, best, row, bounds.suspects[:batch])
+        pitch_in(shard, found)
+        for r in bounds.suspects[:found]:
+            now.scanned += rows.slot[r]
+            if (known[r], -r) < (best, -row):
+                best, row = known[r], r
+        batch = min(2 * batch, len(known))
+    offer = shard.post.offers[now.rank]
+    offer[0] = np.inf
+    if row >= 0:
+        offer[0], offer[1] = best, rows.slot[row]
+        offer[2] = best_column(rows, bounds, shard.nodes.mean, row, 1 / now.grain)
 
 
 @kernel(allocates=False)
 def advance(shard: Shard, first: int, last: int) -> None:
     """Take these turns. An odd turn gathers; an even one joins, and proposes the next pair."""
     rows, bounds, nodes, post, status = shard[:5]
-    now, leader = status[0], first >= 0
+    now = status[0]
     for turn in range(first, last):
         if turn % 2:
             _choose(post, rows, status)
-            _on_all_rows(shard, np.int64(GATHER))
-            pitch_in(shard, leader)
-            continue
-        if turn:
+        elif turn:
             _open_mail(post, now.a, now.b, nodes.pair)
-            _join(nodes, status, shard.parent, shard.length)
-            _replace_rows(rows, bounds, post.count[now.rank], now.a, now.b, nodes.pair[2])
-            _on_all_rows(shard, np.int64(UPDATE))
-            pitch_in(shard, leader)
-        if now.live < _SQUEEZE_AT * now.width:
-            _renumber(rows, bounds, nodes, post, status)
-            _on_all_rows(shard, np.int64(SQUEEZE))
-            pitch_in(shard, leader)
-
-        # Rows are scanned in order and in growing batches, so the first tie rules out the others.
-        count = post.count[now.rank]
-        best = least(_smallest(bounds.known[:count]), now.ceiling)
-        start, batch = np.int64(0), 2
-        row = _next_within(bounds.known[:count], start, best)
-        while start < count:
-            listed = bounds.suspects[:batch]
-            found, start = _list_suspects(bounds.hope[:count], start, best, row, listed)
-            post_task(status, shard.signals, SCAN, found)
-            pitch_in(shard, leader)
-            for r in listed[:found]:
-                now.scanned += rows.slot[r]
-                if (bounds.known[r], r) < (best, row):
-                    best, row = bounds.known[r], r
-            batch = min(2 * batch, count)
-        offer = post.offers[now.rank]
-        offer[0] = np.inf
-        if row < count:
-            offer[0], offer[1] = best, rows.slot[row]
-            offer[2] = _first_column(rows, bounds, nodes.mean, row, 1 / now.grain)
+            _retire(shard, _join(nodes, status, shard.parent, shard.length))
+            _add_row(rows, bounds, post, now.rank, nodes.pair[2][: now.width - 1])
+            if now.width == len(nodes.mean) or now.live < _SQUEEZE_AT * now.width:
+                _squeeze(rows, bounds, nodes, post, status)
+        now.task = GATHER if turn % 2 else LOOSEN
+        pitch_in(shard, -(-post.count[now.rank] // CHUNK))
+        if now.task == LOOSEN:
+            _propose(shard)

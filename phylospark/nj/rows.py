@@ -1,7 +1,7 @@
-"""Kernels on a shard's own rows. Each works on a span of them, so threads can share the work.
+"""Kernels on a shard's own rows.
 
 Neighbor joining takes the pair with the least d(i, j) - mean[i] - mean[j]. A join changes no
-distance between the other nodes, only their means. So if no mean rose by more than `drift`, no
+distance between the other nodes, only their means. So if no mean rose by more than some drift, no
 row's least d(i, j) - mean[j] fell by more. That is arithmetic, and holds for any matrix.
 """
 
@@ -10,9 +10,8 @@ import numpy as np
 from phylospark.core.arrays import Array
 from phylospark.core.jit import kernel
 from phylospark.nj.intrinsics import least
-from phylospark.nj.state import FAR, Bounds, Rows
+from phylospark.nj.state import BLOCK, FAR, Bounds, Nodes, Rows
 
-_BLOCK = 256
 _ROUNDING = 2.0**-51  # more than the relative error of the float64 steps between two bounds
 _OFFSET = 0.381966  # keeps round numbers away from the edges of grains
 
@@ -38,13 +37,13 @@ def scan(rows: Rows, bounds: Bounds, mean: Array, per_grain: float, r: int) -> N
     size = np.int64(rows.slot[r])
     row = rows.cells[rows.start[r] : rows.start[r] + size]
     low, second, first = FAR, FAR, 0
-    for at in range(0, size, _BLOCK):
-        value = least_gap(row[at : at + _BLOCK], mean[at:])
+    for at in range(0, size, BLOCK):
+        value = least_gap(row[at : at + BLOCK], mean[at:])
         second = least(second, max(value, low))
         if value < low:
             low, first = value, at
     nearest, distance = 0, FAR
-    for j in range(first, min(first + _BLOCK, size)):
+    for j in range(first, min(first + BLOCK, size)):
         value = row[j] - mean[j]
         if value == low and distance == FAR:
             nearest, distance = j, np.float64(row[j])
@@ -57,24 +56,16 @@ def scan(rows: Rows, bounds: Bounds, mean: Array, per_grain: float, r: int) -> N
 
 @kernel(allocates=False)
 def loosen(
-    bounds: Bounds, slot: Array, mean: Array, fresh: Array, b: int, drift: float, per_grain: float
+    bounds: Bounds, slot: Array, nodes: Nodes, per_grain: float, first: int, last: int
 ) -> None:
-    """Bring bounds up to date with a join whose node, at distances `fresh`, took slot b."""
+    """Bring the bounds of some rows up to date with the last join."""
     nearest, distance, rest, known, hope, _ = bounds
-    new_mean = mean[b]
-    for r in range(len(slot)):
-        k, j, near = slot[r], nearest[r], distance[r]
-        bound = rest[r] - drift - _ROUNDING * (abs(rest[r]) + abs(drift))
-        value = near - mean[j]
-        value = FAR if j == b else value
-        across = np.float64(fresh[k])
-        offered = across - new_mean if k > b else FAR
-        taken = (offered < value) | (j == b)
-        nearest[r] = b if taken else j
-        distance[r] = across if taken else near
-        rest[r] = bound = least(bound, max(value, offered))
-        known[r] = grade(least(value, offered) - mean[k], per_grain)
-        hope[r] = grade(bound - mean[k], per_grain)
+    mean, drifts = nodes.mean, nodes.drift
+    for r in range(np.uint64(first), np.uint64(last)):
+        own, drift = mean[slot[r]], drifts[np.uint64(slot[r] // BLOCK)]
+        rest[r] = bound = rest[r] - drift - _ROUNDING * (abs(rest[r]) + abs(drift))
+        known[r] = grade(distance[r] - mean[nearest[r]] - own, per_grain)
+        hope[r] = grade(bound - own, per_grain)
 
 
 @kernel(inline=True, allocates=False)
@@ -83,32 +74,20 @@ def read_column(cells: Array, start: Array, column: int, out: Array) -> None:
         out[r] = cells[np.uint64(start[r] + column)]
 
 
+@kernel(allocates=False)
+def rows_through(slots: Array, count: int, slot: int) -> int:
+    """How many of the first `count` of these ascending slots are at most `slot`."""
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) >> 1
+        if slots[middle] <= slot:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
 @kernel(inline=True, allocates=False)
-def write_column(cells: Array, start: Array, slot: Array, column: int, values: Array) -> None:
-    for r in range(len(start)):
-        cells[np.uint64(start[r] + column)] = values[slot[r]]
-
-
-@kernel(allocates=False)
-def squeeze(rows: Rows, old: Array, first: int, last: int) -> None:
-    """Close the gaps that dead columns left in rows that already have their new slots."""
-    for r in range(first, last):
-        row = rows.cells[rows.start[r] :]
-        for j in range(np.int64(rows.slot[r])):
-            row[j] = row[old[j]]
-
-
-@kernel(allocates=False)
-def add_totals(rows: Rows, first: int, step: int, scale: float, totals: Array) -> None:
-    """Add each distance of every `step`th row to the sums of both its taxa, in whole units.
-
-    Sums of integers do not depend on their order, and so not on the number of shards.
-    """
-    for r in range(first, len(rows.slot), step):
-        size = np.int64(rows.slot[r])
-        row, total = rows.cells[rows.start[r] : rows.start[r] + size], 0
-        for j in range(size):
-            units = np.int64(row[j] * scale)
-            totals[j] += units
-            total += units
-        totals[size] += total
+def owns(slots: Array, through: int, slot: int) -> bool:
+    """Whether `slot` is the last of the first `through` slots."""
+    return through > 0 and slots[through - 1] == slot

@@ -12,11 +12,11 @@ import numpy as np
 from phylospark.core.arrays import Array
 from phylospark.core.tree import Tree, tree_from_parents
 from phylospark.engine.links import Link
-from phylospark.nj.crew import CHUNK, DISMISSED, pitch_in
+from phylospark.nj.crew import CHUNK, DISMISSED, HELP, pitch_in
 from phylospark.nj.distances import Capped, Packed
 from phylospark.nj.joins import advance
-from phylospark.nj.rows import add_totals
 from phylospark.nj.state import FAR, Rows, Shard, new_shard, own_rows
+from phylospark.nj.totals import totals_and_twins
 
 #: Fills rows on some threads, telling the share done. Gives the greatest distance, and the caps.
 Filler = Callable[[Rows, int, Callable[[float], None]], tuple[float, Capped]]
@@ -63,31 +63,20 @@ def join_shard(fill: Filler, taxa: int, bionj: bool, link: Link) -> Joined:
     """Join all the taxa, together with the other shards. Each of them returns the same tree."""
     rows = own_rows(taxa, link.rank, link.size)
     greatest, capped = fill(rows, link.threads, lambda done: link.report(_FILLING * done))
-    shard = new_shard(rows, _totals(rows, taxa, greatest, link), link.rank, link.size, bionj)
+    totals, twins = totals_and_twins(rows, taxa, greatest, link)
+    shard = new_shard(rows, totals, twins, link.rank, link.size, bionj)
     turns = 2 * (taxa - 2) + 1
-    with _helpers(shard, min(link.threads - 1, len(rows.slot) // (2 * CHUNK))):
+    with _helpers(shard, min(link.threads - 1, len(rows.slot) // CHUNK)):
         for turn in _alone(shard, turns) if link.size == 1 else _together(shard, turns, link):
             link.report(1 - (1 - _FILLING) * (1 - turn / turns) ** 2)
     return Joined(*_finish(shard), capped, int(shard.status["scanned"][0]))
-
-
-def _totals(rows: Rows, taxa: int, greatest: float, link: Link) -> Array:
-    """Each taxon's sum of distances, in the finest units that leave int64 room."""
-    bound = link.all_gather(np.array([greatest])).max() * taxa
-    scale = float(np.ldexp(1.0, 62 - int(np.frexp(bound)[1])))
-    parts = np.zeros((link.threads, taxa), np.int64)
-    with ThreadPoolExecutor(link.threads) as pool:
-        list(
-            pool.map(lambda i: add_totals(rows, i, len(parts), scale, parts[i]), range(len(parts)))
-        )
-    return link.all_gather(parts.sum(axis=0)).sum(axis=0) / scale
 
 
 @contextmanager
 def _helpers(shard: Shard, count: int) -> Iterator[None]:
     advance(shard, 0, 0)  # compile before anybody spins
     threads = [
-        threading.Thread(target=pitch_in, args=(shard, False), daemon=True) for _ in range(count)
+        threading.Thread(target=pitch_in, args=(shard, HELP), daemon=True) for _ in range(count)
     ]
     try:
         for thread in threads:
@@ -124,9 +113,8 @@ def _together(shard: Shard, turns: int, link: Link) -> Iterator[int]:
 def _finish(shard: Shard) -> tuple[Array, Array]:
     """Connect the last two nodes, and clear the rounding errors off the lengths."""
     nodes, parent, length, status = shard.nodes, shard.parent, shard.length, shard.status[0]
-    last = np.flatnonzero(nodes.mean[: status["width"]] > -FAR)
-    older, newer = last[np.argsort(nodes.number[last])]
-    if len(nodes.number) == 2:
+    older, newer = np.flatnonzero(nodes.mean[: status["width"]] > -FAR)
+    if len(parent) == 3:
         parent[:2], length[:2] = 2, nodes.total[0] / 2
     else:
         parent, length = parent[:-1], length[:-1]

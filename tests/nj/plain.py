@@ -16,7 +16,8 @@ def plain_nj(matrix, names, bionj=False):
     for new in range(n, 2 * n - 2):
         m, mean = len(d), d.sum(axis=1) / (len(d) - 2)
         grade = np.floor((d - mean - mean[:, None]) / grain + 0.381966)
-        b, a = divmod(np.argmin(np.where(np.tri(m, k=-1), grade, np.inf)), m)
+        backwards = np.where(np.tri(m, k=-1), grade, np.inf).ravel()[::-1]
+        b, a = divmod(m * m - 1 - np.argmin(backwards), m)
         to_a = (d[a, b] + mean[a] - mean[b]) / 2
         to_b, share = d[a, b] - to_a, 0.5
         row = (d[a] + d[b] - d[a, b]) / 2
@@ -27,11 +28,11 @@ def plain_nj(matrix, names, bionj=False):
             v[b] = v[:, b] = share * v[a] + (1 - share) * v[b] - share * (1 - share) * v[a, b]
         d[b] = d[:, b] = row.astype(np.float32)
         d[b, b] = v[b, b] = 0
-        d, v = (np.delete(np.delete(x, a, 0), a, 1) for x in (d, v))
+        order = [k for k in range(m) if k not in (a, b)] + [b]
+        d, v = d[np.ix_(order, order)], v[np.ix_(order, order)]
         parent[live[a]] = parent[live[b]] = new
         length[live[a]], length[live[b]] = to_a, to_b
-        live[b] = new
-        del live[a]
+        live = [live[k] for k in order[:-1]] + [new]
     parent[min(live)], length[min(live)] = max(live), d[0, 1]
     return tree_from_parents(np.array(parent), np.array(length), [*names, *[""] * (n - 2)])
 
