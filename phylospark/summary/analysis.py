@@ -101,13 +101,17 @@ def analyse(engine: Engine, splits: Splits, limits: Thresholds) -> Analysis:
     overall, everything = supports_in(list(range(len(groups)))), np.zeros_like(findings.sums[0])
     for sums in findings.sums.values():
         kernels.add_sums(everything, sums)
-    by_cluster = [majority(supports_in(m), findings.sums[c]) for c, m in enumerate(found.members)]
+    whole = majority(overall, everything)
+    by_cluster = [
+        majority(supports_in(members), findings.sums[cluster]) if found.clusters.any() else whole
+        for cluster, members in enumerate(found.members)
+    ]
     verdict = judge(found, groups, np.split(findings.distances, layout.bounds[1:-1]), limits)
     with engine.progress.stage("Mapping tree space"):
         points, explained = treespace.scaling(findings.sampled)
     return Analysis(
         splits.taxa, splits.rooted, runs, groups, layout.bounds, splits.labels, len(splits.keys),
-        found, verdict, clades, overall, majority(overall, everything), by_cluster,
+        found, verdict, clades, overall, whole, by_cluster,
         findings.distances, sample, points, explained,
     )  # fmt: skip
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from phylospark.core.arrays import Array
 from phylospark.core.errors import InputError, choose
-from phylospark.core.rooting import root_tree
+from phylospark.core.rooting import check_rooting, root_tree
 from phylospark.core.tree import Tree
 from phylospark.engine import outputs, storage
 from phylospark.engine.runner import Engine, as_engine
@@ -203,6 +203,7 @@ def run_consensus(
     sources = open_sources(trees, reading.format)
     outputs.check_output(output, [source.path for source in sources])
     with split_table(engine, sources, reading, lengths=True) as splits:
+        check_rooting(splits.taxa, outgroup)
         tree = consensus.consensus(engine, splits, method, min_support, percent)
         facts = {**_facts(sources, splits), "method": method}
     facts["resolved"] = len(tree) - len(tree.tips) - 1

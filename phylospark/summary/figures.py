@@ -1,6 +1,7 @@
 """The figures of a summary, as SVG and PNG."""
 
 import io
+import re
 import warnings
 from typing import Any
 
@@ -22,7 +23,7 @@ _MARKERS = "os^Dv<>P"
 MOST_SERIES = 24  # with more runs, the map and the traces go by cluster
 _MOST_NUMBERS = 16  # rows of a heatmap that has a number in each cell
 _MOST_NAMES = 60
-_NAME_LENGTH = 26
+_NAME_LENGTH = 30
 _TRACE_POINTS = 300
 _STYLE = {
     "font.size": 10,
@@ -54,9 +55,9 @@ def short_names(names: list[str]) -> list[str]:
     if max(map(len, names)) <= _NAME_LENGTH:
         return names
     differing = (i for i, chars in enumerate(zip(*names, strict=False)) if len(set(chars)) > 1)
-    head = next(differing, 0)
+    head = len(re.sub(r"[^\W_]{0,8}$", "", names[0][: next(differing, 0)]))  # in whole words
     half = _NAME_LENGTH // 2
-    names = ["…" + name[head - 4 :] for name in names] if head > 8 else names
+    names = ["…" + name[head:] for name in names] if head > 1 else names
     short = [n if len(n) <= _NAME_LENGTH else f"{n[: half - 1]}…{n[-half:]}" for n in names]
     distinct = len(set(short)) == len(short)
     return short if distinct else [f"{i}: {name}" for i, name in enumerate(short, 1)]
@@ -178,13 +179,13 @@ def _traces(analysis: Analysis) -> Figure:
     titles = short_names(analysis.runs) if analysis.halves else names
     columns = 1 if len(titles) <= 2 else 2 if len(titles) <= 6 else 3
     rows = -(-len(titles) // columns)
-    width, height = 8.2 / columns, 2.6 if rows == 1 else 1.7 if columns < 3 else 1.35
+    width, height = 8.35 / columns, 2.6 if rows == 1 else 1.7 if columns < 3 else 1.35
     figure = Figure((9.2, rows * height + 0.75))
     panels = []
     for number, title in enumerate(titles):
         row, column = divmod(number, columns)
         bottom = 0.65 + (rows - 1 - row) * height
-        axes = _axes(figure, 0.85 + column * width, bottom, width - 0.25, height - 0.35)
+        axes = _axes(figure, 0.85 + column * width, bottom, width - 0.4, height - 0.35)
         axes.set_title(title, fontsize=10, loc="left", y=1, pad=4)
         axes.tick_params(labelleft=column == 0, labelbottom=number + columns >= len(titles))
         axes.set_xlim(0, np.diff(analysis.run_bounds).max() + 1)

@@ -41,6 +41,7 @@ def _html(analysis: Analysis, reading: Reading, pictures: dict[str, bytes]) -> s
     template = files("phylospark.summary").joinpath("report.html").read_text("utf-8")
     found = analysis.found
     worst = np.argsort(-found.deviations, kind="stable")[:_LISTED_SPLITS]
+    worst = worst[found.deviations[worst] > 1e-12]
     trees = [analysis.consensus, *(analysis.cluster_consensus if found.clusters.any() else [])]
     drawn = _MOST_DRAWN_TIPS // len(analysis.taxa)
     return environment.from_string(template).render(
@@ -50,7 +51,7 @@ def _html(analysis: Analysis, reading: Reading, pictures: dict[str, bytes]) -> s
         version=VERSION,
         runs=tables.run_records(analysis),
         clusters=tables.cluster_records(analysis),
-        splits=[(row, tables.split_taxa(analysis, row)) for row in worst if found.deviations[row]],
+        splits=[(row, tables.split_taxa(analysis, row, 4)[1]) for row in worst],
         trees=[(tree, drawing.draw(tree) if i < drawn else None) for i, tree in enumerate(trees)],
         images={
             name.removesuffix(".svg"): base64.b64encode(data).decode()

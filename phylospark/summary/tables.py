@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from phylospark.core.errors import some
+from phylospark.core.arrays import Array
 from phylospark.formats import stored
 from phylospark.formats.cells import table_text
-from phylospark.formats.tree_writer import quoted, to_newick
+from phylospark.formats.tree_writer import to_newick
 from phylospark.summary.analysis import Analysis, printable
 from phylospark.summary.diagnostics import FALSE_ALARMS, MIN_DIFFERENCE
 from phylospark.summary.tally import MIN_FREQUENCY
@@ -104,7 +104,7 @@ def tables(analysis: Analysis) -> dict[str, str]:
     return {name: table_text(table) for name, table in rows.items()}
 
 
-def _tree_rows(analysis: Analysis, trees: Any, columns: dict[str, Any]) -> Iterator[Row]:
+def _tree_rows(analysis: Analysis, trees: Array, columns: dict[str, Array]) -> Iterator[Row]:
     yield ["run", "sample", "tree", *columns]
     runs = np.searchsorted(analysis.run_bounds, trees, "right") - 1
     values = [runs, trees - analysis.run_bounds[runs] + 1, trees, *columns.values()]
@@ -118,12 +118,14 @@ def _tree_rows(analysis: Analysis, trees: Any, columns: dict[str, Any]) -> Itera
         ]
 
 
-def split_taxa(analysis: Analysis, split: int) -> list[str]:
-    """The taxa of a frequent clade, or of the smaller side of a frequent split."""
-    members, taxa = np.sort(analysis.clades.members(split)), analysis.taxa
-    if not analysis.rooted and 2 * len(members) > len(taxa):
-        members = np.delete(np.arange(len(taxa)), members)
-    return [taxa[i] for i in members.tolist()]
+def split_taxa(analysis: Analysis, split: int, most: int) -> tuple[int, str]:
+    """How many taxa a frequent clade has, or a frequent split's smaller side; and their names."""
+    members, taxa = analysis.clades.members(split), analysis.taxa
+    inside = np.zeros(len(taxa), np.bool_)
+    inside[members] = True
+    side = np.flatnonzero(inside if analysis.rooted or 2 * len(members) <= len(taxa) else ~inside)
+    names = ", ".join(f"'{taxa[i]}'" if "," in taxa[i] else taxa[i] for i in side[:most].tolist())
+    return len(side), names + (f" and {len(side) - most:,} more" if len(side) > most else "")
 
 
 def _split_rows(analysis: Analysis) -> Iterator[Row]:
@@ -131,7 +133,5 @@ def _split_rows(analysis: Analysis) -> Iterator[Row]:
     yield ["frequency", "sd", "standard_error", *analysis.groups, "size", "taxa"]
     values = np.column_stack((analysis.supports, found.deviations, found.errors, found.frequencies))
     most = max(20, _MOST_NAMES // max(1, len(values)))
-    written = {name: quoted(name) for name in analysis.taxa}
     for split in np.argsort(-analysis.supports, kind="stable").tolist():
-        names = split_taxa(analysis, split)
-        yield [*values[split].round(8).tolist(), len(names), some(map(written.get, names), most)]
+        yield [*values[split].round(8).tolist(), *split_taxa(analysis, split, most)]

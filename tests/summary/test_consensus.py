@@ -120,7 +120,10 @@ def test_real_collections_equal_dendropy(data, tmp_path, pattern, schema, rooted
             assert np.nan_to_num(length) == pytest.approx(mean)  # it takes no length for 0
         assert to_newick(consensus_tree(mixed, method=method, rooted=rooted)) == to_newick(ours)
 
-    marked = split_support(paths, tree=data / f"posteriors/pythonidae.{given}", rooted=rooted)
+    text = (data / f"posteriors/pythonidae.{given}").read_text()
+    if schema == "newick":  # the bootstrap trees cut this name short
+        text = text.replace("melanocephalus", "melanocepha")
+    marked = split_support(paths, tree=write(tmp_path, [[text]], ["given"])[0], rooted=rooted)
     assert len(supports(marked, rooted)) >= 30
     for side, support in supports(marked, rooted).items():
         assert support == pytest.approx(distribution[mask(side)], rel=1e-7)
