@@ -1,15 +1,20 @@
-"""Distances from bit planes. Inner loops run across sequences, and so vectorise at any length."""
+"""Distances from bit planes: one sequence against LANES others, 64 sites at a time."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from phylospark.core.arrays import Array
-from phylospark.core.jit import kernel, popcount
+from phylospark.core.jit import kernel
+from phylospark.nj.lanes import LANES, lanes_of, ones, put_lanes, spread
 
 P, JC69, K80, TN93, POISSON, KIMURA = range(6)
 SATURATED, DISJOINT = -1.0, -2.0  # what stands for a distance that does not exist
-LANES = 128  # sequences in a block
+_HEIGHT, _WIDTH = 16, 8 * LANES  # of the pieces that are counted at once
+#: For each pair of a piece: sites in common; then differences, or else transversions and the
+#: transitions among purines and among pyrimidines.
+SCRATCH = (_HEIGHT, 4, _WIDTH)
+_LN2, _ROOT_HALF = float(np.log(2)), int(np.sqrt(0.5).view(np.int64))
 
 
 class Planes(NamedTuple):
@@ -28,118 +33,132 @@ class Planes(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """A model, with `logs[k]` = ln k, and for TN93 the frequencies of A, C, G and T."""
+    """A model, for TN93 the frequencies of A, C, G and T, and the greatest distance."""
 
     model: int
-    logs: Array
     frequencies: Array
     cap: float
 
 
-@kernel(allocates=False)
-def _count_shared(own: Array, lane: int, block: Array, shared: Array) -> None:
+@kernel(inline=True, allocates=False)
+def _count_shared(own: Array, lane: int, block: Array, complete: int, out: Array) -> None:
+    shared = spread(complete)
     for word in range(len(block)):
-        known, others = own[word, lane], block[word]
-        for j in range(len(shared)):
-            shared[j] += popcount(known & others[j])
+        shared += ones(spread(own[word, lane]) & lanes_of(block[word]))
+    put_lanes(out, shared)
 
 
-@kernel(allocates=False)
-def _count_dna(own: Array, lane: int, block: Array, unlike: Array) -> None:
+@kernel(inline=True, allocates=False)
+def _count_unlike(own: Array, lane: int, block: Array, bits: int, out: Array) -> None:
+    unlike = spread(0)
     for word in range(len(block)):
-        known, ring, base = own[word, 0, lane], own[word, 1, lane], own[word, 2, lane]
-        knowns, rings, bases = block[word, 0], block[word, 1], block[word, 2]
-        for j in range(len(unlike)):
-            unlike[j] += popcount(((ring ^ rings[j]) | (base ^ bases[j])) & known & knowns[j])
+        differ = spread(0)
+        for plane in range(1, 1 + bits):
+            differ = differ | (spread(own[word, plane, lane]) ^ lanes_of(block[word, plane]))
+        unlike += ones(differ & spread(own[word, 0, lane]) & lanes_of(block[word, 0]))
+    put_lanes(out, unlike)
 
 
-@kernel(allocates=False)
-def _count_kinds(own: Array, lane: int, block: Array, counts: Array) -> None:
-    """Count transversions, and the transitions among purines and among pyrimidines."""
-    across, purine, pyrimidine = counts[1], counts[2], counts[3]
+@kernel(inline=True, allocates=False)
+def _count_kinds(own: Array, lane: int, block: Array, out: Array, at: int) -> None:
+    across = purine = pyrimidine = spread(0)
     for word in range(len(block)):
-        known, ring, base = own[word, 0, lane], own[word, 1, lane], own[word, 2, lane]
-        knowns, rings, bases = block[word, 0], block[word, 1], block[word, 2]
-        for j in range(len(across)):
-            both, crossed = known & knowns[j], ring ^ rings[j]
-            within = both & ~crossed & (base ^ bases[j])
-            across[j] += popcount(both & crossed)
-            purine[j] += popcount(within & ~ring)
-            pyrimidine[j] += popcount(within & ring)
+        ring = own[word, 1, lane]
+        both = spread(own[word, 0, lane]) & lanes_of(block[word, 0])
+        crossed = both & (spread(ring) ^ lanes_of(block[word, 1]))
+        within = (both ^ crossed) & (spread(own[word, 2, lane]) ^ lanes_of(block[word, 2]))
+        across += ones(crossed)
+        purine += ones(within & spread(~ring))
+        pyrimidine += ones(within & spread(ring))
+    put_lanes(out[1][at:], across)
+    put_lanes(out[2][at:], purine)
+    put_lanes(out[3][at:], pyrimidine)
+
+
+@kernel(inline=True, allocates=False)
+def _minus_ln(x: float) -> float:
+    """-ln x to 13 digits; inf where rounding is all that keeps x above 0. Unlike libm, vectorises.
+
+    With x = m 2^e and m within a factor of root 2 from 1, ln m is 2 artanh((m - 1) / (m + 1)).
+    """
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    m = np.int64(bits - (exponent << 52)).view(np.float64)
+    s = (1 - m) / (1 + m)
+    z = s * s
+    series = 1 / 9 + z * (1 / 11 + z * (1 / 13 + z * (1 / 15)))
+    series = 1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * series)))
+    return 2 * s * series - exponent * _LN2 if x > 1e-12 else np.inf
 
 
 @kernel(allocates=False)
-def _count_wide(own: Array, lane: int, block: Array, unlike: Array) -> None:
-    """For states of five bits."""
-    for word in range(len(block)):
-        mine, theirs = own[word], block[word]
-        known, a, b = mine[0, lane], mine[1, lane], mine[2, lane]
-        c, d, e = mine[3, lane], mine[4, lane], mine[5, lane]
-        for j in range(len(unlike)):
-            low = (a ^ theirs[1, j]) | (b ^ theirs[2, j]) | (c ^ theirs[3, j])
-            high = (d ^ theirs[4, j]) | (e ^ theirs[5, j])
-            unlike[j] += popcount((low | high) & known & theirs[0, j])
-
-
-@kernel(allocates=False)
-def _tn93(frequencies: Array, across: float, purine: float, pyrimidine: float) -> float:
-    """Tamura and Nei's distance from shares of sites. Terms for absent bases vanish."""
+def _tn93(frequencies: Array, counts: Array, out: Array) -> None:
+    """Tamura and Nei's distance. The terms for absent bases vanish."""
     a, c, g, t = frequencies[0], frequencies[1], frequencies[2], frequencies[3]
-    r, y = a + g, c + t
-    distance, weight = 0.0, 2 * r * y
-    for product, own, other, changed in ((a * g, r, y, purine), (c * t, y, r, pyrimidine)):
-        if product > 0:
-            k = 2 * product / own
-            distance -= k * np.log(1 - changed / k - across / (2 * own))
-            weight -= k * other
-    if across > 0:
-        distance -= weight * np.log(1 - across / (2 * r * y))
-    return distance
+    r, y, tiny = a + g, c + t, 1e-300
+    k_r, k_y = 2 * a * g / (r + tiny), 2 * c * t / (y + tiny)
+    k_across = 2 * r * y - k_r * y - k_y * r
+    own_r, across_r = (1 / k_r, 0.5 / r) if k_r else (0.0, 0.0)
+    own_y, across_y = (1 / k_y, 0.5 / y) if k_y else (0.0, 0.0)
+    per_across = 0.5 / (r * y + tiny)
+    for j in range(len(out)):
+        site = 1 / counts[0, j]
+        across, purine, pyrimidine = counts[1, j] * site, counts[2, j] * site, counts[3, j] * site
+        out[j] = (
+            k_r * _minus_ln(1 - purine * own_r - across * across_r)
+            + k_y * _minus_ln(1 - pyrimidine * own_y - across * across_y)
+            + k_across * _minus_ln(1 - across * per_across)
+        )
 
 
 @kernel(allocates=False)
 def _convert(formula: Formula, counts: Array, out: Array) -> None:
-    """Where a logarithm is of a ratio of counts, two look-ups replace it."""
-    model, logs = formula.model, formula.logs
+    model, shared, unlike = formula.model, counts[0], counts[1]
+    if model == P:
+        for j in range(len(out)):
+            out[j] = unlike[j] / shared[j]
+    elif model == K80:
+        for j in range(len(out)):
+            within, across = (counts[2, j] + counts[3, j]) / shared[j], unlike[j] / shared[j]
+            out[j] = _minus_ln(1 - 2 * within - across) / 2 + _minus_ln(1 - 2 * across) / 4
+    elif model == TN93:
+        _tn93(formula.frequencies, counts, out)
+    else:
+        scale, slope = (0.75, 4 / 3) if model == JC69 else (1.0, 1.0)
+        bend = 0.2 if model == KIMURA else 0.0
+        for j in range(len(out)):
+            p = unlike[j] / shared[j]
+            out[j] = scale * _minus_ln(1 - p * (slope + bend * p))
+    cap = np.float32(formula.cap)
     for j in range(len(out)):
-        n, unlike = np.int64(counts[0, j]), np.int64(counts[1, j])
-        if model == P:
-            distance = unlike / n
-        elif model == JC69:
-            distance = 0.75 * (logs[3 * n] - logs[max(0, 3 * n - 4 * unlike)])
-        elif model == POISSON:
-            distance = logs[n] - logs[n - unlike]
-        elif model == KIMURA:
-            distance = 0.0 - np.log(1 - unlike / n - 0.2 * (unlike / n) ** 2)
-        elif model == K80:
-            within = np.int64(counts[2, j] + counts[3, j])
-            distance = 0.5 * (logs[n] - logs[max(0, n - 2 * within - unlike)])
-            distance += 0.25 * (logs[n] - logs[max(0, n - 2 * unlike)])
+        out[j] = DISJOINT if shared[j] == 0 else out[j] if out[j] <= cap else SATURATED
+
+
+@kernel(allocates=False)
+def _count(planes: Planes, kinds: bool, rows: Array, block: int, counts: Array, at: int) -> None:
+    """Count some rows against one block, which meanwhile stays in the nearest cache."""
+    states, known, complete = planes
+    for i in range(len(rows)):
+        home, lane, out = rows[i] // LANES, rows[i] % LANES, counts[i]
+        _count_shared(known[home], lane, known[block], complete, out[0][at:])
+        if kinds:
+            _count_kinds(states[home], lane, states[block], out, at)
+        elif states.shape[2] == 3:  # a constant number of bits lets the loop over them unroll
+            _count_unlike(states[home], lane, states[block], 2, out[1][at:])
         else:
-            distance = _tn93(formula.frequencies, unlike / n, counts[2, j] / n, counts[3, j] / n)
-        out[j] = DISJOINT if n == 0 else distance if distance <= formula.cap else SATURATED
+            _count_unlike(states[home], lane, states[block], 5, out[1][at:])
 
 
 @kernel(allocates=False)
 def fill_tile(
-    planes: Planes, formula: Formula, rows: Array, left: int, counts: Array, out: Array
+    planes: Planes, formula: Formula, rows: Array, first_block: int, counts: Array, out: Array
 ) -> None:
-    """Distances from the sequences `rows` to those from block `left` on.
-
-    `counts` is (4, LANES) uint64 scratch, and `out` is (rows, columns) float32.
-    """
+    """Distances from the sequences `rows` to those from `first_block` on, into float32 `out`."""
     kinds = formula.model == K80 or formula.model == TN93
-    for at in range(0, out.shape[1], LANES):
-        block = left + at // LANES
-        for i in range(len(rows)):
-            home, lane = rows[i] // LANES, rows[i] % LANES
-            for j in range(counts.shape[1]):
-                counts[0, j], counts[1, j], counts[2, j], counts[3, j] = planes.complete, 0, 0, 0
-            _count_shared(planes.known[home], lane, planes.known[block], counts[0])
-            if kinds:
-                _count_kinds(planes.states[home], lane, planes.states[block], counts)
-            elif planes.states.shape[2] == 3:
-                _count_dna(planes.states[home], lane, planes.states[block], counts[1])
-            else:
-                _count_wide(planes.states[home], lane, planes.states[block], counts[1])
-            _convert(formula, counts, out[i][at : at + LANES])
+    for left in range(0, out.shape[1], _WIDTH):
+        for top in range(0, len(rows), _HEIGHT):
+            chosen = rows[top : top + _HEIGHT]
+            for at in range(0, min(_WIDTH, out.shape[1] - left), LANES):
+                _count(planes, kinds, chosen, first_block + (left + at) // LANES, counts, at)
+            for i in range(len(chosen)):
+                _convert(formula, counts[i], out[top + i][left : left + _WIDTH])

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from phylospark.core.alignment import Alphabet
 from phylospark.core.arrays import Array
 from phylospark.core.errors import InputError, choose, counted, log
-from phylospark.nj.counts import DISJOINT, LANES, SATURATED, Formula, Planes, fill_tile
+from phylospark.nj.counts import DISJOINT, SATURATED, SCRATCH, Formula, Planes, fill_tile
+from phylospark.nj.lanes import LANES
 
 MODELS = ("p", "jc69", "k80", "tn93", "poisson", "kimura")  # in the order of counts.py
 _SUITED = {"dna": ("jc69", "p", "k80", "tn93"), "protein": ("poisson", "p", "kimura")}
@@ -117,16 +119,21 @@ class Packed:
         found = np.zeros(4)
         if model.name == "tn93":
             found += [sum(np.count_nonzero(part == base) for part in blocks) for base in range(4)]
-        logs = np.concatenate(([-np.inf], np.log(np.arange(1, 3 * sites + 1))))
-        formula = Formula(MODELS.index(model.name), logs, found / max(1, found.sum()), model.cap)
+        formula = Formula(MODELS.index(model.name), found / max(1, found.sum()), model.cap)
         return cls(taxa, planes, formula)
+
+    @cached_property
+    def _aligned(self) -> Planes:
+        """Vectors load a third faster from the start of a cache line, which pickling forgets."""
+        states, known, complete = self.planes
+        return Planes(_on_cache_line(states), _on_cache_line(known), complete)
 
     def tile(self, rows: Array, left: int, right: int, capped: Capped) -> Array:
         """(rows, right - left) float32. Capped pairs are noted if they lie under the diagonal."""
         rows, start = rows.astype(np.int64), left - left % LANES
         out = np.empty((len(rows), right - start), np.float32)
-        scratch = np.empty((4, LANES), np.uint64)
-        fill_tile(self.planes, self.formula, rows, start // LANES, scratch, out)
+        scratch = np.zeros(SCRATCH, np.int64)
+        fill_tile(self._aligned, self.formula, rows, start // LANES, scratch, out)
         out = out[:, left - start :]
         if out.min(initial=0) < 0:
             columns = np.arange(left, right)
@@ -145,3 +152,11 @@ def _pack(flags: Array, out: Array) -> None:
     words = np.zeros((len(flags), 8 * len(out)), np.uint8)
     words[:, : packed.shape[1]] = packed
     out[:, : len(flags)] = words.view(np.uint64).T
+
+
+def _on_cache_line(words: Array) -> Array:
+    room = np.empty(words.size + 8, np.uint64)
+    start = -room.ctypes.data % 64 // 8
+    copy = room[start : start + words.size].reshape(words.shape)
+    copy[...] = words
+    return copy
