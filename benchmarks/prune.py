@@ -25,7 +25,8 @@ CLIENTS, REQUESTS = 20, 100  # the requests are per client
 NONE = ["--master", "none", "--quiet"]
 
 _TREESWIFT = """
-import sys, time, treeswift
+import os, sys, time, treeswift, warnings
+warnings.simplefilter("ignore")  # it would time a line for each clade name that is dropped
 start = time.perf_counter()
 tree = treeswift.read_tree_newick(sys.argv[1])
 read = time.perf_counter() - start
@@ -33,7 +34,7 @@ names = set(open(sys.argv[2]).read().split())
 start = time.perf_counter()
 pruned = tree.extract_tree_with(names)
 print(read, time.perf_counter() - start, pruned.edge_length_sum(), flush=True)
-import os; os._exit(0)
+os._exit(0)  # freeing the nodes takes long
 """
 
 

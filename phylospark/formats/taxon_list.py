@@ -19,7 +19,7 @@ _HEADING = re.compile(
 )
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?|NA")
 _LIST_KINDS = ("plain text", "a table", "a PHYLIP matrix", "a PHYLIP alignment")  # or numbers
-_BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\x1a"
+_BLANKS = " \t\v\f\x1a\xa0\u2002\u2003\u2009\u200b\u202f\u3000\ufeff"
 _SAMPLE = 200  # rows that decide the layout
 _TITLE_ROWS = 10
 
@@ -76,7 +76,7 @@ def _split(lines: Sequence[str], separator: str) -> list[Row]:
 def _separator(lines: list[str], column: str | None, known: Known) -> str | None:
     """The mark that divides most lines, or that gives a header; None for a plain list."""
     sample = lines[:_SAMPLE]
-    for mark in "\t;,":
+    for mark in filter("".join(sample).count, "\t;,"):
         rows = _split(sample, mark)
         wide = [row for row in rows if len(row) > 1]
         if any(_is_header(row, column) for row in rows[:_TITLE_ROWS] if len(row) > 1):
@@ -112,6 +112,8 @@ def _refuse_line_breaks(text: Text, cells: Iterable[str]) -> None:
 
 def _bare(line: str) -> str:
     name = line.strip(_BLANKS)
+    if name[0] not in "\"'":
+        return name
     if len(name) > 1 and name[0] == name[-1] == '"':
         name = name[1:-1].replace('""', '"').strip(_BLANKS)
     return unguarded(name)
@@ -166,23 +168,24 @@ def _is_numeric(cells: Sequence[str]) -> bool:
 
 def _has_header(columns: list[Row], first: str, known: Known) -> bool:
     """A plain list needs a familiar heading. A table has one unless row 1 is like the rest."""
-    if known([first]):
+    headed = any(_is_heading(cells[0]) for cells in columns)
+    if not (headed or len(columns) > 1) or known([first]):
         return False
-    if any(_is_heading(cells[0]) for cells in columns):
-        return True
-    return len(columns) > 1 and not any(
+    return headed or not any(
         (cells[0] and _is_numeric(cells)) or cells[0] in filter(None, cells[1:])
         for cells in columns
     )
 
 
 def _guess_column(text: Text, columns: list[Row], used: list[int], known: Known) -> int:
+    if len(used) == 1:
+        return used[0]
     headed = [at for at in used if _is_heading(columns[at][0])]
     worded = [at for at in used if not _is_numeric(columns[at][1:] or columns[at])]
     found = [at for at in used if known(columns[at])]
     # A heading does not count if the tree's names are all in another column.
     headed = [at for at in headed if at in found or not found]
-    choices = used if len(used) == 1 else headed or [at for at in found if at in worded]
+    choices = headed or [at for at in found if at in worded]
     choices = choices or found or worded
     if len(choices) != 1:
         listed = some((repr(columns[at][0]) for at in choices or used), 12)

@@ -1,12 +1,13 @@
 """The public functions of the pruning job."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from phylospark.core.errors import InputError, log
+from phylospark.core.errors import InputError, PhylosparkError, log, size_text
 from phylospark.core.names import NameIndex
 from phylospark.core.tree import Tree
 from phylospark.engine import outputs, storage
@@ -17,6 +18,10 @@ from phylospark.prune import folder, matching, stages
 from phylospark.prune.bipartitions import Bipartition
 from phylospark.prune.matching import NameMatch, Selection
 from phylospark.prune.store import Store
+
+_MEMORY_PER_BYTE = 3  # of a tree's file, at the least
+_SURELY_FITS = 5e8
+_ENDS_TREE = re.compile(rb";\s*\(")
 
 
 class TreeIndex:
@@ -127,15 +132,23 @@ def prune_tree(
         if taxa is None:
             selection = matching.sample(store, percent or 0, seed)
         else:
-            is_file = isinstance(taxa, str | os.PathLike)
-            name, names = matching.read_list(store, taxa, column) if is_file else ("taxa", taxa)  # type: ignore[arg-type]
-            selection = matching.select(store, names)
-            selection.require(name, strict=strict)
-    if selection.missing:
-        log.warning(selection.warning(name))
+            selection = _select(store, taxa, column, strict)
     tips = store.tips_under(selection.found)
     with source.shared(engine) as index:
         return PrunedTree(selection, stages.prune_tips(engine, store, index, tips))
+
+
+def _select(
+    store: Store, taxa: Iterable[str] | PathLike, column: str | int | None, strict: bool
+) -> Selection:
+    source = "taxa"
+    if isinstance(taxa, str | os.PathLike):
+        source, taxa = matching.read_list(store, taxa, column)
+    selection = matching.select(store, taxa)
+    selection.require(source, strict=strict)
+    if selection.missing:
+        log.warning(selection.warning(source))
+    return selection
 
 
 class Source(NamedTuple):
@@ -170,6 +183,23 @@ def is_index(path: PathLike) -> bool:
     )
 
 
+def _check_memory(path: PathLike) -> None:
+    text = storage.open_text(path)
+    needed = _MEMORY_PER_BYTE * text.size
+    if needed < _SURELY_FITS:
+        return
+    from phylospark.engine.memory import free_memory
+
+    # Of a NEXUS file or several Newick trees, one tree is held, so the file's size says little.
+    head = text.head(1 << 24).lstrip()
+    is_whole = head.startswith((b"(", b"<")) and not _ENDS_TREE.search(head)
+    if is_whole and needed > (free := free_memory()):
+        raise PhylosparkError(
+            f"{text.name}: indexing needs at least {size_text(needed)} of memory, and "
+            f"{size_text(free)} is free. Index it on a larger machine; queries need little."
+        )
+
+
 def open_source(
     engine: Engine, tree: TreeIndex | Tree | PathLike, tree_name: str | None, format: str | None
 ) -> Source:
@@ -177,6 +207,7 @@ def open_source(
         return Source(Store.of(tree, "the tree"), None)
     if not isinstance(tree, TreeIndex):
         if not is_index(tree):
+            _check_memory(tree)
             with engine.progress.stage("Reading the tree"):
                 whole = read_tree(tree, name=tree_name, format=format)
             with engine.progress.stage("Indexing"):

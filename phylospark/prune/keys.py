@@ -156,7 +156,7 @@ def _same(a: Array, a_start: int, a_end: int, b: Array, b_start: int, b_end: int
 
 @kernel(allocates=False)
 def _plain_fit(name: Array, name_size: int, label: Array, label_size: int) -> int:
-    zero = np.int64(0)  # not a literal, which would compile `_same` once more
+    zero = name_size - name_size  # not a literal, which would compile `_same` once more
     if _same(name, zero, name_size, label, zero, label_size):
         return SPACING
     name_id, label_id = _id_start(name, name_size), _id_start(label, label_size)

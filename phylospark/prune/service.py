@@ -126,13 +126,13 @@ def _prune(store: Store, asked: PruneRequest, limit: int) -> PruneResponse:
         raise _too_large("These names select {} tips", tips, limit)
     cut = stages.prune_here(store, store.tips_under(selection.found))
     near = selection.near(_SPELLED)
-    fates = selection.report(near) if asked.report else None
+    fates = [Fate(**row._asdict()) for row in selection.report(near)] if asked.report else None
     return PruneResponse(
         tree=trees_text([cut.tree], asked.format).rstrip("\n"),
         format=asked.format,
         tips=tips,
         missing=[Missing(name=name, near=list(near.get(name, ()))) for name in selection.missing],
-        report=fates and [Fate(**fate._asdict()) for fate in fates],
+        report=fates,
     )
 
 

@@ -80,7 +80,7 @@ def _outcome(store: Store, found: Array, name: str, table: bool) -> Outcome:
 class Batch(NamedTuple):
     """What all tasks of a batch share. With a `folder`, they write their own trees into it."""
 
-    index: Shared[Store]
+    store: Shared[Store]
     table: bool
     folder: str | None
     format: str
@@ -90,7 +90,7 @@ def map_lists(batch: Batch, lists: Sequence[tuple[str, Array]]) -> list[Outcome]
     """Prune one tree to each of some lists, which come as a name and the nodes that they found."""
     outcomes = []
     for name, found in lists:
-        outcome = _outcome(batch.index.value, found, name, batch.table)
+        outcome = _outcome(batch.store.value, found, name, batch.table)
         if batch.folder and outcome.tree:
             path = f"{batch.folder}/{name}{tree_io.EXTENSIONS[batch.format][0]}"
             outputs.put(path, tree_io.trees_text([outcome.tree], batch.format).encode())

@@ -160,6 +160,11 @@ class Store:
         starts, ends = np.empty((2, len(names)), np.int64)
         plain = np.empty(longest(names), np.uint8)
         keys.find_entries(self.entries, names.data, names.offsets, plain, starts, ends)
+        if (ends - starts).sum() > 4 * len(self.entries) + 100 * len(names):
+            raise InputError(
+                f"{self.source}: many of these names spell one label that many nodes share. "
+                "Leave them out."
+            )
         nodes = (self.entries[_spans(starts, ends)] & _LOW_HALF).astype(np.int64)
         return Candidates(np.repeat(np.arange(len(names)), ends - starts), nodes, starts, ends)
 

@@ -1,30 +1,29 @@
-"""Seeded damage to a file's bytes."""
+"""Seeded damage to valid files."""
 
 import random
 
+PIECES = [
+    *(bytes([byte]) for byte in b"\n\r \t,;'\"[]{}()>#=.-?*019eE\x00\xff"),
+    b"99999999999",
+    b"\xc2\xa0",
+]
 
-def mutations(data, count, marks):
-    """`count` copies of `data`, each with a few edits. `marks` are bytes that mean something."""
-    draw = random.Random(0)
+
+def mutants(sample: bytes, count: int, seed: int):
+    rng = random.Random(seed)
     for _ in range(count):
-        copy = bytearray(data)
-        for _ in range(draw.randint(1, 3)):
-            at, other, size = (
-                draw.randint(0, len(copy)),
-                draw.randrange(len(data)),
-                draw.randint(1, 40),
-            )
-            lines = data.splitlines(keepends=True)
-            start, end, put = draw.choice(
-                [
-                    (at, at + 1, bytes([draw.choice(marks)])),
-                    (at, at, bytes([draw.choice(marks)])),
-                    (at, at + 1, draw.randbytes(1)),
-                    (at, at + size, b""),
-                    (at, at, data[other : other + size]),
-                    (copy.rfind(b"\n", 0, at) + 1,) * 2 + (draw.choice(lines),),
-                    (at, len(copy), b""),
-                ]
-            )
-            copy[start:end] = put
-        yield bytes(copy)
+        data = bytearray(sample)
+        for _ in range(rng.randint(1, 3)):
+            at, size = rng.randrange(len(data) + 1), rng.choice([1, 1, 2, 10])
+            kind = rng.randrange(6)
+            if kind == 0:
+                del data[at : at + size]
+            elif kind == 1:
+                del data[at:]
+            elif kind == 2:
+                data[at:at] = data[rng.randrange(len(data) + 1) :][:size]
+            elif kind == 3:
+                data[at : at + 1] = bytes([rng.randrange(256)])
+            else:
+                data[at : at + kind - 4] = rng.choice(PIECES)
+        yield bytes(data)

@@ -145,3 +145,9 @@ def test_matching_follows_its_definition(labels, others):
                 select(store, [name])
         else:
             assert select(store, [name]).found.tolist() == best
+
+
+def test_many_spellings_of_a_much_repeated_label_are_refused_early():
+    tree = parse(f"({','.join(['X'] * 1000)});")
+    with pytest.raises(InputError, match="spell one label"):
+        prune_tree(tree, ["X" + " " * blanks for blanks in range(50)])
