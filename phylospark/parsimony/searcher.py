@@ -100,17 +100,19 @@ class Searcher:
     def climb(self, scope: Scope) -> None:
         """Try every branch, and then those whose sets changed, until no move saves a step."""
         touched = self.tree.touched
-        touched[:] = True
-        order = self._order()
-        while len(branches := order[touched[order]]):
+        branches = order = self._order()
+        while len(branches):
             touched[:] = False
-            self._sweep(branches, scope, _COLD)
+            self.sweep(branches, scope, _COLD)
+            # A distant change can open a move too, so a complete search ends on a full pass.
+            again = scope == EVERYWHERE and touched.any()
+            branches = order if again else order[touched[order]]
 
     def anneal(self, scope: Scope, heat: Array) -> None:
         """Visit every branch once at each temperature, and draw its move by Boltzmann weight."""
         sweeps = max(1, min(20, int(_SLICE / (200 * self.taxa * self._operation))))
         for first in range(0, len(heat), sweeps):
-            self._sweep(self._order(), scope, heat[first : first + sweeps])
+            self.sweep(self._order(), scope, heat[first : first + sweeps])
 
     def fuse(self, donor: Array) -> None:
         """Take over each part of another tree that does not lengthen this one."""
@@ -157,7 +159,8 @@ class Searcher:
         """The branches with neighbours together, which keeps their sets in the cache."""
         return rings.preorder(self.tree.turn, 2 * int(self.rng.integers(self.taxa))) >> 1
 
-    def _sweep(self, branches: Array, scope: Scope, heat: Array) -> None:
+    def sweep(self, branches: Array, scope: Scope, heat: Array) -> None:
+        """Cut each of these branches and make a move, once at each temperature."""
         visits = min(2 * self.taxa, 2 * scope.reach) * (10 if scope == EVERYWHERE else 1)
         stride = max(1, int(_SLICE / (visits * self._operation)))
         for first in range(0, len(branches), stride):
