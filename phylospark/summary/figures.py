@@ -16,10 +16,10 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from phylospark.core.arrays import Array, even_spans
 from phylospark.summary.analysis import Analysis
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Shapes repeat the message,
-# and the two cycles differ in length, so that every series has a pair of its own.
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Each of the first twelve
+# series also has a shape of its own, and two with one shape are far apart in colour.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
-_MARKERS = "os^Dv<>P"
+_MARKERS = "os^Dv<>Pd*Xp"
 MOST_SERIES = 24  # with more runs, the map and the traces go by cluster
 _MOST_NUMBERS = 16  # rows of a heatmap that has a number in each cell
 _MOST_NAMES = 60

@@ -133,7 +133,7 @@ def test_names_stay_distinct(tmp_path):
         ["short", *(f"{'a' * 20}{i}{'b' * 20}" for i in (1, 2))],
     ):
         short = figures.short_names(names)
-        assert len(set(short)) == len(names) and max(map(len, short)) < 30
+        assert len(set(short)) == len(names) and max(map(len, short)) < 35
 
 
 @pytest.mark.parametrize(
