@@ -1,5 +1,6 @@
 """Names: decoding, compact storage and matching."""
 
+import codecs
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
@@ -8,12 +9,17 @@ import numpy as np
 from phylospark.core.arrays import Array, offsets_of
 
 
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("phylospark-windows-1252", _as_windows_1252)
+
+
 def decode(raw: bytes) -> str:
-    """UTF-8 where the bytes are valid as such, else Windows-1252."""
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    """UTF-8, with any bytes that are not valid as such read as Windows-1252."""
+    return raw.decode(errors="phylospark-windows-1252")
 
 
 def loose(name: str) -> str:

@@ -115,8 +115,16 @@ def scratch_beside(path: PathLike, *, folder: bool = False) -> Iterator[str]:
 def _move(source: str, target: str, *, folder: bool) -> None:
     if is_local(source):
         os.replace(source, target)
-    else:
-        storage.filesystem(source).mv(source, target, recursive=folder)
+        return
+    # File by file, because an object store has no folders to move.
+    system = storage.filesystem(source)
+    root = system._strip_protocol(source)
+    for file in system.find(source) if folder else [root]:
+        destination = target + file[len(root) :]
+        if folder:
+            system.makedirs(destination.rpartition("/")[0], exist_ok=True)
+        system.cp_file(file, destination)
+    remove(source)
 
 
 @contextmanager

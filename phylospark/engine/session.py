@@ -193,7 +193,7 @@ def granted_grid(context: Any) -> tuple[int, int]:
         return max(1, wanted), max(1, cores)
     if count < wanted:
         log.warning(f"Spark granted {count} of the {wanted} executors that were asked for.")
-    return count, cores or max(1, backend.totalCoreCount().get() // count)
+    return count, cores or max(1, backend.totalCoreCount() // count)
 
 
 def _joined_executors(context: Any, wanted: int, elastic: bool) -> int:
