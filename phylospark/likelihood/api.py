@@ -20,7 +20,7 @@ from phylospark.engine.search import Controls, run_search
 from phylospark.engine.storage import PathLike
 from phylospark.engine.tree_io import read_tree
 from phylospark.likelihood import convert
-from phylospark.likelihood.fit import choose_first_lengths, fit
+from phylospark.likelihood.fit import fit, fit_given_tree
 from phylospark.likelihood.model import Model, parse_model
 from phylospark.likelihood.sites import Sites, sites_of
 from phylospark.likelihood.workspace import Workspace, shortest_branch, workspace_bytes
@@ -123,8 +123,7 @@ def score_likelihood(
     if fixed_lengths:
         value = fit(space, _TOLERANCE, lengths=False)
         return _result(given, value, space.model, 0, sites)
-    choose_first_lengths(space)
-    value = fit(space, _TOLERANCE)
+    value = fit_given_tree(space, _TOLERANCE)
     branches = int(np.count_nonzero(topology.length)) // 2
     return _result(
         convert.with_lengths(given, space.tree, ends), value, space.model, branches, sites

@@ -19,7 +19,8 @@ _BOUNDS = {
 _DIFFERENCE = 1e-6
 _LONGEST_STEP = 1.0
 _MOST_ROUNDS = 200
-_EQUAL_LENGTHS = (0.003, 0.02, 0.1)
+_EQUAL_LENGTHS = (0.01, 0.2)
+_COLLAPSED = 0.25  # the share of the inner branches beyond which a tree is suspect
 
 
 def _free_values(model: Model) -> dict[str, Array]:
@@ -113,21 +114,6 @@ class _Ascent:
         return value
 
 
-def choose_first_lengths(space: Workspace) -> None:
-    """Keep the tree's lengths, unless equal ones are more likely.
-
-    Lengths in years or in steps would start the fit where the likelihood is flat.
-    """
-    given = space.tree.length
-    choices = [given, *(np.full(len(given), length) for length in _EQUAL_LENGTHS)]
-
-    def value(length: Array) -> float:
-        space.set_lengths(length)
-        return space.evaluate()
-
-    space.set_lengths(max(choices, key=value))
-
-
 def fit_lengths(space: Workspace, tolerance: float) -> float:
     """Sweep the branches until a sweep gains under `tolerance`. Gives the log-likelihood."""
     each = tolerance / space.sites.taxa
@@ -142,13 +128,15 @@ def fit_lengths(space: Workspace, tolerance: float) -> float:
 def fit(space: Workspace, tolerance: float, *, lengths: bool = True) -> float:
     """Fit the free parameters, and the lengths if asked. Gives the log-likelihood.
 
-    Ends after two rounds in a row that gain under `tolerance`.
+    Ends after two rounds in a row that gain under `tolerance`. +I and +G together get five: they
+    make a narrow ridge, along which the first steps are short.
     """
     if not space.model.free:
         return fit_lengths(space, tolerance) if lengths else space.evaluate()
     each = tolerance / space.sites.taxa
     if lengths:
         space.sweep(each)
+    patience = 5 if {"alpha", "invariant"} <= set(space.model.free) else 2
     ascent = _Ascent(space, lengths)
     value, quiet = ascent.value(ascent.x), 0
     for _ in range(_MOST_ROUNDS):
@@ -158,6 +146,37 @@ def fit(space: Workspace, tolerance: float, *, lengths: bool = True) -> float:
             ascent.rebase()
             value = space.evaluate()  # summed as the differences will be, to the last bit
         quiet = quiet + 1 if value - before < tolerance else 0
-        if quiet == 2:
+        if quiet == patience:
             break
+    return value
+
+
+def fit_given_tree(space: Workspace, tolerance: float) -> float:
+    """Like `fit`, for a tree that may be poor, with lengths in any units.
+
+    Lengths in years or in steps would start the fit where the likelihood is flat, so it starts
+    from the most likely of the given lengths and some equal ones. A tree that the data
+    contradict has many collapsed branches, and several optima; then it starts from them all.
+    """
+    model, given = space.model, space.tree.length
+
+    def value_at(length: Array) -> float:
+        space.set_lengths(length)
+        return space.evaluate()
+
+    def fit_from(length: Array) -> tuple[float, Model, Array]:
+        space.set_model(model)
+        space.set_lengths(length)
+        return fit(space, tolerance), space.model, space.tree.length
+
+    starts = [given, *(np.full(len(given), length) for length in _EQUAL_LENGTHS)]
+    first, *others = sorted(starts, key=value_at, reverse=True)
+    fits = [fit_from(first)]
+    back, length = space.tree
+    inner = length[3 * space.sites.taxa :][back[3 * space.sites.taxa :] >= 3 * space.sites.taxa]
+    if np.sum((inner > 0) & (inner < 10 * space.frame["shortest"])) > _COLLAPSED * len(inner):
+        fits += map(fit_from, others)
+    value, fitted, length = max(fits, key=lambda found: found[0])
+    space.set_model(fitted)
+    space.set_lengths(length)
     return value

@@ -20,6 +20,7 @@ FIT, NNI, SPR = 1, 2, 4
 EVERYTHING = FIT | NNI | SPR
 
 _NEWTON_STEPS = 12
+_SURE_STEP = 0.2
 _GOLDEN = (3 - math.sqrt(5)) / 2
 
 
@@ -165,9 +166,11 @@ def newton(frame: Any, t: float, tolerance: float) -> tuple[float, float, float]
         low, high = (t, high) if frame.slope > 0 else (low, t)
         trial = min(max(_newton_step(t, frame.slope, frame.curvature), frame.shortest), LONGEST)
         if frame.slope * (trial - t) < 2 * tolerance:
-            if value >= best_value - frame.noise:
-                return t, value, value - first
-            break
+            if value < best_value - frame.noise:
+                break
+            if abs(trial - t) < _SURE_STEP * t:  # so short that its gain need not be measured
+                value, t = value + frame.slope * (trial - t) / 2, trial
+            return t, value, value - first
         t = (
             trial
             if low < trial < high
@@ -237,9 +240,19 @@ def fit_lengths(state: State, tolerance: float, ripple: float) -> float:
                     mark(state, state.back[end] // 3, 0, FIT)
                     again = take(state, end, FIT)
     if math.isnan(value):
-        end = state.facing[state.frame.taxa]
-        value, _ = fit_branch(state, max(end, 0), math.inf)
+        end = max(state.facing[state.frame.taxa], 0)
+        project(state, end)
+        value = derive(state.frame, state.length[end])
     return value
+
+
+@kernel(allocates=False)
+def _spoil(back: Array, facing: Array, end: int) -> None:
+    """Drop the partials that depend on an end: its node's, and all from there to the focus."""
+    while facing[end // 3] != STALE and facing[end // 3] != end:
+        onward = facing[end // 3]
+        facing[end // 3] = STALE
+        end = back[onward]
 
 
 @kernel(allocates=False)
@@ -248,11 +261,7 @@ def adopt(state: State, back: Array, length: Array, reach: int, bits: int) -> No
     taxa = state.frame.taxa
     for end in range(3 * taxa, len(back)):
         if state.back[end] != back[end] or state.length[end] != length[end]:
-            node = end // 3
-            while node >= taxa and state.facing[node] != STALE:
-                toward_focus = state.facing[node]
-                state.facing[node] = STALE
-                node = state.back[toward_focus] // 3
+            _spoil(state.back, state.facing, end)
     count = 0
     for node in range(taxa, len(back) // 3):
         moved = False

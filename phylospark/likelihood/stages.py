@@ -49,6 +49,7 @@ _CLOSING_WORK = 700  # the last fit, in terms of single precision
 _LEAST_PATIENCE = 3
 
 # In log-likelihood units.
+_GAIN = 0.01
 _RECORD = 0.1  # a smaller gain does not put off the stop
 _REFIT_AFTER = 5.0  # a smaller gain moves the parameters too little to matter
 _ROUGH, _FINE = 0.5, 0.002
@@ -188,7 +189,7 @@ class LikelihoodSearch(Method[Standing]):
         value = Workspace(self.sites, state.model, tree).evaluate()
         if value > state.fitted_at + _REFIT_AFTER:
             state = refitted(self.sites, state.model, tree, _ROUGH, round.check)
-        elif value > state.value:
+        elif value > state.value + _GAIN:
             state = replace(state, tree=tree, value=value)
         return replace(state, pool=[report.candidate for report in reports])
 

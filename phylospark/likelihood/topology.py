@@ -128,8 +128,3 @@ def subtree_keys(tree: Topology) -> Array:
     keys[: 3 * tree.taxa : 3] = _tip_keys(tree.taxa)
     _add_keys(tree.back, preorder(tree), keys)
     return keys
-
-
-def same_shape(a: Topology, b: Topology) -> bool:
-    """Whether two trees have the same splits."""
-    return np.array_equal(np.sort(subtree_keys(a)), np.sort(subtree_keys(b)))
