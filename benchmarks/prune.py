@@ -10,6 +10,8 @@ import statistics
 import subprocess
 import sys
 import time
+import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -115,15 +117,15 @@ def ladder() -> None:
     for tips in (250_000, 500_000, 1_000_000):
         tree, names = simulated(tips, ladder=True)
         folder = indexed(tree)
-        opened, times = TreeIndex(folder), []
-        for _ in range(3):
-            start = time.perf_counter()
-            prune_tree(opened, names)
-            times.append(time.perf_counter() - start)
+        opened = TreeIndex(folder)
+        named, sampled = (
+            statistics.median(timeit.repeat(partial(prune_tree, opened, **how), repeat=3, number=1))
+            for how in ({"taxa": names}, {"sample": 50, "seed": 1})
+        )
         whole = command(folder, "--taxa", tree.with_suffix(".names"), *NONE, runs=1)
-        per_tip.append(statistics.median(times) / tips)
-        rows.append([f"{tips:,}", f"{statistics.median(times):.2f} s", f"{whole.seconds:.2f} s"])
-    print_table(["Ladder's tips", "Pruning to half", "Whole command"], rows)
+        per_tip.append(named / tips)
+        rows.append([f"{tips:,}", *(f"{s:.3f} s" for s in (sampled, named, whole.seconds))])
+    print_table(["Ladder's tips", "Half, sampled", "Half, by name", "Whole command"], rows)
     growth = per_tip[-1] / per_tip[0]
     target(f"linear: 4x the tips cost {growth:.2f}x as much per tip", growth < 1.5)
 

@@ -130,18 +130,22 @@ def _lower_bound(entries: Array, key: np.uint64) -> int:
 
 
 @kernel(allocates=False)
-def find_entries(
-    entries: Array, data: Array, offsets: Array, plain: Array, starts: Array, ends: Array
-) -> None:
-    """For each name, the run of sorted entries that are filed under its id or its plain form."""
-    for name in range(len(starts)):
+def name_keys(data: Array, offsets: Array, plain: Array, keys: Array) -> None:
+    """The key under which to look for each name."""
+    for name in range(len(keys)):
         size = _plain(data, offsets[name], offsets[name + 1], plain)
         _lower(plain, size)
-        key = _key(plain, size)
-        starts[name] = end = _lower_bound(entries, key)
-        while end < len(entries) and entries[end] >> _HALF == key >> _HALF:
+        keys[name] = _key(plain, size)
+
+
+@kernel(allocates=False)
+def find_entries(entries: Array, keys: Array, starts: Array, ends: Array) -> None:
+    """For each key, its run of the sorted entries."""
+    for i in range(len(keys)):
+        starts[i] = end = _lower_bound(entries, keys[i])
+        while end < len(entries) and entries[end] >> _HALF == keys[i] >> _HALF:
             end += 1
-        ends[name] = end
+        ends[i] = end
 
 
 @kernel(allocates=False)

@@ -47,7 +47,7 @@ class NameMatch(NamedTuple):
 
 
 class _Fits(NamedTuple):
-    """The nodes that fit names best, ordered by name; a tip comes before a clade of its name."""
+    """The nodes that fit names best, ascending. A tip beats a clade of the same name."""
 
     asked: Array
     nodes: Array
@@ -77,7 +77,7 @@ def _best_fits(store: Store, names: Sequence[str]) -> _Fits:
     best = np.full(len(names), 2 * keys.UNLIKE)
     np.minimum.at(best, found.asked, rank)
     if (absent := best == 2 * keys.UNLIKE).any():
-        store.confirm_absent(found.starts[absent], found.ends[absent])
+        store.confirm_absent(*found.runs[:, absent])
     chosen = (rank == best[found.asked]) & (grade != keys.UNLIKE)
     return _Fits(found.asked[chosen], found.nodes[chosen], grade[chosen])
 
@@ -89,9 +89,11 @@ def count_known(store: Store, names: Sequence[str]) -> int:
 
 def _refuse_ambiguous(store: Store, names: Sequence[str], fits: _Fits) -> None:
     """A name may fit several nodes only if they hold the same tips, as a chain of ranks does."""
-    again = np.flatnonzero(fits.asked[1:] == fits.asked[:-1])
-    if not len(again):
+    if np.bincount(fits.asked).max(initial=0) < 2:
         return
+    by_name = np.argsort(fits.asked, kind="stable")
+    fits = _Fits(*(column[by_name] for column in fits))
+    again = np.flatnonzero(fits.asked[1:] == fits.asked[:-1])
     starts, ends = store.tip_ranks(fits.nodes)
     differ = (starts[again] != starts[again + 1]) | (ends[again] != ends[again + 1])
     unclear = np.unique(fits.asked[again[differ]]).tolist()

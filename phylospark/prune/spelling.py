@@ -50,8 +50,10 @@ def near_spellings(store: Store, name: str) -> tuple[str, ...]:
         return ()
     tried = list(filter(None, dict.fromkeys(_corrections(loose(name)))))
     found = store.candidates(Labels.of(tried))
-    # Of a label that thousands of nodes share, a few will do.
-    few = np.arange(len(found.asked)) - np.searchsorted(found.asked, found.asked) < 2 * MOST
+    # Of the nodes that share a label, which may be thousands, a few will do.
+    order = np.argsort(found.asked, kind="stable")
+    asked = found.asked[order]
+    few = order[np.arange(len(asked)) - np.searchsorted(asked, asked) < 2 * MOST]
     pairs = zip(found.asked[few].tolist(), store.labels(found.nodes[few]), strict=True)
     # Keys can collide, so each label is compared with the spelling that led to it.
     close = (label for asked, label in pairs if _forms(tried[asked]) & _forms(label))

@@ -19,12 +19,11 @@ class DamagedIndexError(InputError):
 
 
 class Candidates(NamedTuple):
-    """The nodes that share a key with some names. Name i has the entries `starts[i]:ends[i]`."""
+    """The nodes that share a key with some names, in ascending order."""
 
-    asked: Array  # for each node, the position of its name; ascending
+    asked: Array  # for each node, the position of its name
     nodes: Array
-    starts: Array
-    ends: Array
+    runs: Array  # (2, names): where each name's entries start and end
 
 
 def _spans(starts: Array, ends: Array) -> Array:
@@ -157,16 +156,21 @@ class Store:
 
     def candidates(self, names: Labels) -> Candidates:
         """The nodes whose labels may fit these names."""
+        wanted = np.empty(len(names), np.uint64)
+        keys.name_keys(names.data, names.offsets, np.empty(longest(names), np.uint8), wanted)
+        # In order of key here, and of node afterwards, a long list reads each file front to back.
+        by_key = np.argsort(wanted)
         starts, ends = np.empty((2, len(names)), np.int64)
-        plain = np.empty(longest(names), np.uint8)
-        keys.find_entries(self.entries, names.data, names.offsets, plain, starts, ends)
+        keys.find_entries(self.entries, wanted[by_key], starts, ends)
         if (ends - starts).sum() > 4 * len(self.entries) + 100 * len(names):
             raise InputError(
                 f"{self.source}: many of these names spell one label that many nodes share. "
                 "Leave them out."
             )
         nodes = (self.entries[_spans(starts, ends)] & _LOW_HALF).astype(np.int64)
-        return Candidates(np.repeat(np.arange(len(names)), ends - starts), nodes, starts, ends)
+        by_node, runs = np.argsort(nodes), np.empty((2, len(names)), np.int64)
+        runs[0, by_key], runs[1, by_key] = starts, ends
+        return Candidates(np.repeat(by_key, ends - starts)[by_node], nodes[by_node], runs)
 
     def confirm_absent(self, starts: Array, ends: Array) -> None:
         """Check the entries where some searches failed, so that damage never passes for absence.

@@ -7,7 +7,7 @@ import pytest
 from phylospark import InputError
 from phylospark.formats.taxon_list import read_taxa
 from phylospark.formats.text import Text
-from tests.formats.mutations import mutations
+from tests.formats.mutations import mutants
 
 NAMES = ["Poa annua", "Zea mays", "Isoëtes lacustris"]
 TREE = {*NAMES, "Aus bus L., 1753", "Cus dus L., 1758", "name", "7", "8", "#1"}
@@ -105,7 +105,7 @@ def test_refusals(content, message):
 
 def test_mutated_lists_give_names_or_a_clean_error():
     outcomes = set()
-    for data in mutations(("sep=,\n" + TABLE).encode(), 1500, b',;\t"\n\r#'):
+    for data in mutants(("sep=,\n" + TABLE).encode(), 1500, seed=0):
         for content, column in ((data, None), (data[6:], None), (data[6:], "2")):
             try:
                 assert all(name and "\n" not in name for name in read(content, column))

@@ -9,7 +9,7 @@ from phylospark import InputError, read_tree, read_trees, to_newick, write_trees
 from phylospark.core.names import Labels
 from phylospark.formats.text import Text
 from phylospark.formats.xml_trees import read_xml
-from tests.formats.mutations import mutations
+from tests.formats.mutations import mutants
 from tests.prune.trees import ladder, parse, random_tree, rows
 
 NEXML = """<?xml version="1.0" encoding="UTF-8"?>
@@ -163,7 +163,7 @@ def test_the_wrong_format_is_named():
 @pytest.mark.parametrize("format", SAMPLES)
 def test_mutated_files_give_trees_or_a_clean_error(format):
     outcomes = set()
-    for data in mutations(SAMPLES[format][0].encode(), 1500, b'<>/"&01234'):
+    for data in mutants(SAMPLES[format][0].encode(), 3000, seed=0):
         try:
             for tree in read_xml(Text.of(data, "file")).trees():
                 assert len(parse(f"({to_newick(tree)[:-1]});")) == len(tree) + 1
