@@ -10,32 +10,54 @@ from typing import TYPE_CHECKING, Any
 from phylospark.core.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from phylospark.core.alignment import Alignment as Alignment
     from phylospark.core.errors import InputError as InputError
     from phylospark.core.errors import PhylosparkError as PhylosparkError
     from phylospark.core.tree import Tree as Tree
+    from phylospark.engine.alignment_io import read_alignment as read_alignment
     from phylospark.engine.matrix_output import Matrix as Matrix
     from phylospark.engine.tree_io import read_tree as read_tree
     from phylospark.engine.tree_io import read_trees as read_trees
     from phylospark.engine.tree_io import write_trees as write_trees
     from phylospark.formats.tree_writer import to_newick as to_newick
+    from phylospark.likelihood.api import LikelihoodResult as LikelihoodResult
+    from phylospark.likelihood.api import likelihood_search as likelihood_search
+    from phylospark.likelihood.api import score_likelihood as score_likelihood
+    from phylospark.nj.api import distance_matrix as distance_matrix
+    from phylospark.nj.api import neighbor_joining as neighbor_joining
+    from phylospark.parsimony.api import ParsimonyResult as ParsimonyResult
+    from phylospark.parsimony.api import ParsimonyScore as ParsimonyScore
+    from phylospark.parsimony.api import parsimony_search as parsimony_search
+    from phylospark.parsimony.api import score_parsimony as score_parsimony
+    from phylospark.prune.api import PrunedTree as PrunedTree
+    from phylospark.prune.api import TreeIndex as TreeIndex
+    from phylospark.prune.api import index_tree as index_tree
+    from phylospark.prune.api import prune_tree as prune_tree
     from phylospark.rf.api import SplitTable as SplitTable
     from phylospark.rf.api import rf_matrix as rf_matrix
     from phylospark.rf.api import save_splits as save_splits
+    from phylospark.summary.api import Summary as Summary
+    from phylospark.summary.api import consensus_tree as consensus_tree
+    from phylospark.summary.api import split_support as split_support
+    from phylospark.summary.api import summarize as summarize
 
 # Imported on first use, so that --help and Spark workers load only what they need.
-_HOMES = {
-    "InputError": "core.errors",
-    "PhylosparkError": "core.errors",
-    "Tree": "core.tree",
-    "Matrix": "engine.matrix_output",
-    "read_tree": "engine.tree_io",
-    "read_trees": "engine.tree_io",
-    "write_trees": "engine.tree_io",
-    "to_newick": "formats.tree_writer",
-    "SplitTable": "rf.api",
-    "rf_matrix": "rf.api",
-    "save_splits": "rf.api",
+_EXPORTS = {
+    "core.alignment": ["Alignment"],
+    "core.errors": ["InputError", "PhylosparkError"],
+    "core.tree": ["Tree"],
+    "engine.alignment_io": ["read_alignment"],
+    "engine.matrix_output": ["Matrix"],
+    "engine.tree_io": ["read_tree", "read_trees", "write_trees"],
+    "formats.tree_writer": ["to_newick"],
+    "likelihood.api": ["LikelihoodResult", "likelihood_search", "score_likelihood"],
+    "nj.api": ["distance_matrix", "neighbor_joining"],
+    "parsimony.api": ["ParsimonyResult", "ParsimonyScore", "parsimony_search", "score_parsimony"],
+    "prune.api": ["PrunedTree", "TreeIndex", "index_tree", "prune_tree"],
+    "rf.api": ["SplitTable", "rf_matrix", "save_splits"],
+    "summary.api": ["Summary", "consensus_tree", "split_support", "summarize"],
 }
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = ["__version__", *_HOMES]
 
 

@@ -9,7 +9,6 @@ import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
@@ -17,8 +16,10 @@ import typer
 from phylospark.core.errors import InputError, PhylosparkError
 from phylospark.core.version import VERSION
 
-_ORDER = "rf summarize consensus support index prune serve dist nj mp ml score sweep"
-COMMANDS = [name for name in _ORDER.split() if find_spec(f"phylospark.cli.{name}")]
+COMMANDS = (
+    "rf", "summarize", "consensus", "support", "index", "prune", "serve",
+    "dist", "nj", "mp", "ml", "score", "sweep",
+)  # fmt: skip
 
 
 def _show_version(asked: bool) -> None:
