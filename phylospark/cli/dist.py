@@ -20,7 +20,7 @@ MaxDistance = Annotated[
     Option(
         metavar="D",
         help="The distance of saturated pairs and of pairs with no site in common. "
-        "Default: 10, or 1 for p.",
+        "Default: 10 for the first, and the greatest measured distance for the second.",
     ),
 ]
 

@@ -54,7 +54,7 @@ class Link:
         """Every task's array, stacked by rank. All give the same shape and type."""
         table = np.empty((self.size, mine.size), mine.dtype)
         table[self.rank] = mine.ravel()
-        self.swap([memoryview(row).cast("B") for row in table])
+        self.swap([row.data.cast("B") for row in table])
         return table.reshape(self.size, *mine.shape)
 
     def swap(self, parts: Sequence[memoryview]) -> None:

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import chain, islice, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Layout(NamedTuple):
         first, last = 0 if self.lower else row, size if self.upper else row + 1
         return np.arange(first, last) if self.diagonal else np.r_[first:row, row + 1 : last]
 
-    def count(self, row: int, size: int) -> int:
+    def cells(self, row: int, size: int) -> int:
         return self.lower * row + self.diagonal + self.upper * (size - row - 1)
 
 
@@ -68,7 +69,8 @@ class _Misfit(InputError):
 @kernel(allocates=False)
 def _read_numbers(line: Array, scratch: Array, out: Array) -> tuple[int, int]:
     """How many numbers the line starts with, and where the first other word starts, or -1."""
-    pos, end, count = np.int64(0), len(line), 0
+    pos: Any = np.int64(0)  # not a literal, or the lexer would be compiled once more for it
+    end, count = len(line), 0
     while pos < end:
         if byte_at(line, pos, end) <= SPACE:
             pos += 1
@@ -94,6 +96,10 @@ def _lines(text: Text) -> Lines:
 
 def _name(raw: str) -> str:
     return decode(raw.encode("latin-1")).strip()
+
+
+def _alike(a: str, b: str) -> bool:
+    return a == b or len({normalize("NFC", loose(name)).casefold() for name in (a, b)}) == 1
 
 
 def _phylip_label(split: Splitter, line: str) -> tuple[str, str]:
@@ -145,7 +151,7 @@ class TextMatrix:
                 problem = f"the file ends after {row} of {counted(self.size, 'row')}"
                 raise self._misfit(row, 0, 0, f"{problem}. Check that it is whole.")
             name, line = self.label(line)
-            if self.names and loose(name) != loose(self.names[row]):
+            if self.names and not _alike(name, self.names[row]):
                 problem = f"row {row + 1} is {brief(name)}, and its column {brief(self.names[row])}"
                 raise self._misfit(row, 0, number, f"{problem}. Put both in the same order.")
             yield name, self._values(row, name, chain([(number, line)], lines), scratch)
@@ -154,8 +160,10 @@ class TextMatrix:
             raise self._misfit(self.size, 0, extra[0], f"{problem}. Give one square matrix.")
 
     def _values(self, row: int, name: str, lines: Lines, scratch: Array) -> Array:
-        values, have = np.empty(self.layout.count(row, self.size)), 0
+        values, have = np.empty(self.layout.cells(row, self.size)), 0
         for number, line in lines:
+            if self.separator == "," and '"' in line:
+                line = re.sub(r'"[^"]*"', lambda cell: cell[0].replace(",", "."), line)
             digits = line.encode("latin-1").translate(_digit_table(self.separator))
             count, bad = _read_numbers(as_array(digits), scratch, values[have:])
             if bad >= 0:
@@ -171,10 +179,11 @@ class TextMatrix:
                 break
         if have != len(values):
             problem = f"row {brief(name)} has {counted(have, 'number')}, and needs {len(values)}"
-            reach = have if have < len(values) else len(values) - 1
-            raise self._misfit(row, reach, number, f"{problem}. Look for empty or extra cells.")
+            # Too many numbers so early speak against the layout more than against the file.
+            reach = (0, row - 2) if have > len(values) and row < 2 else (row, have)
+            raise self._misfit(*reach, number, f"{problem}. Look for empty or extra cells.")
         if self.layout.diagonal and abs(own := values[row * self.layout.lower]) > DUST:
-            problem = f"the distance of {brief(name)} to itself is {own:g}"
+            problem = f"the distance of {brief(name)} to itself is {_shown(own)}"
             reach = len(values) * self.layout.lower
             raise self._misfit(row, reach, number, f"{problem}. Give distances, with 0 there.")
         return values
@@ -195,10 +204,13 @@ def _digit_table(separator: str) -> bytes:
     return bytes(table)
 
 
+def _shown(value: float) -> str:
+    return f"{value:g}" if np.isfinite(value) else "missing or not finite"
+
+
 def bad_cell(source: str, row: str, column: str, value: float) -> InputError:
-    shown = f"{value:g}" if np.isfinite(value) else "missing or not finite"
     return InputError(
-        f"{source}: the distance in row {brief(row)}, column {brief(column)} is {shown}. "
+        f"{source}: the distance in row {brief(row)}, column {brief(column)} is {_shown(value)}. "
         f"Give a number from 0 to {GREATEST:g}, or remove one of these taxa."
     )
 
@@ -217,34 +229,51 @@ def _phylip_readings(text: Text) -> list[TextMatrix]:
     ]
 
 
-def _table_readings(text: Text) -> list[TextMatrix]:
-    """The header is a line whose labels begin with the next line's. A title may come before it."""
-    head = [line for _, line in islice(_lines(text), _TITLE_LINES)]
+def _headers(head: list[str]) -> Iterator[tuple[int, str, list[str], int]]:
+    """Each way that a line can be a header, whose labels begin with the next line's.
+
+    Gives the lines up to the first row, the separator, the cells, and how many precede the labels:
+    R leaves the corner cell out.
+    """
     for skip, (header, below) in enumerate(pairwise(head), 1):
         for separator in "\t;, ":
             cells, first = _cells(separator, header), _first_cell(separator, below)[0]
-            # R leaves the corner cell out.
             for corner in (1, 0):
-                names = cells[corner:]
-                if len(names) < 2 or not first or loose(names[0]) != loose(first):
-                    continue
-                if corner and re.fullmatch(r"0([.,]0*)?([eE][-+]?0+)?", cells[0]):
-                    raise InputError(
-                        f"{text.name}: the matrix has no labels. Add a header row and a first "
-                        "column with the names."
-                    )
-                if separator != "," and re.search(r"[0-9],[0-9]", below):
-                    log.info(f"{text.name}: commas in numbers are read as decimal points.")
-                label = partial(_first_cell, separator)
-                return [
-                    TextMatrix(text, len(names), names, layout, skip, label, separator)
-                    for layout in _LAYOUTS
-                ]
-    raise InputError(
-        f"{text.name}: this is {describe(text.head())}, and not an alignment or a distance matrix "
-        "that can be read. A table needs the same names, in the same order, in its header row "
-        "and its first column."
-    )
+                if len(cells) > corner + 1 and first.strip("#") and _alike(cells[corner], first):
+                    yield skip, separator, cells, corner
+
+
+def _check_commas(source: str, separator: str, rows: list[str]) -> None:
+    pattern = r'"([0-9]+,[0-9]+)"' if separator == "," else r"[0-9]+,[0-9]+(?![.,0-9])"
+    numbers = re.findall(pattern, " ".join(_first_cell(separator, row)[1] for row in rows))
+    if numbers and all(re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", number) for number in numbers):
+        raise InputError(
+            f"{source}: the comma in {numbers[0]} may mark thousands or decimals. "
+            "Save the numbers without thousands separators, or with decimal points."
+        )
+    if numbers:
+        log.info(f"{source}: commas in numbers are read as decimal points.")
+
+
+def _table_readings(text: Text) -> list[TextMatrix]:
+    head = [line for _, line in islice(_lines(text), _TITLE_LINES)]
+    found = next(_headers(head), None)
+    if not found:
+        kind = describe(text.head())
+        raise InputError(
+            f"{text.name}: the first row and the first column of this table have different names. "
+            "Give a matrix whose header and first column list the same taxa in the same order."
+            if kind == "a table"
+            else f"{text.name}: this is {kind}. Give an alignment or a distance matrix."
+        )
+    skip, separator, cells, corner = found
+    if corner and re.fullmatch(r"0([.,]0*)?([eE][-+]?0+)?", cells[0]):
+        raise InputError(
+            f"{text.name}: the matrix has no labels. Add a header row and a first column of names."
+        )
+    _check_commas(text.name, separator, head[skip:])
+    names, label = cells[corner:], partial(_first_cell, separator)
+    return [TextMatrix(text, len(names), names, way, skip, label, separator) for way in _LAYOUTS]
 
 
 def survey(text: Text, format: str | None = None) -> TextMatrix:

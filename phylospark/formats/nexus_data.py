@@ -214,7 +214,7 @@ def _interleaved(
         key = loose(name)
         if key not in parts:
             names.append(name)
-        elif number < height and len(lines) % height == 0 and number % len(parts):
+        elif number < height and len(lines) % height == 0:
             raise InputError(f"{block.source}: two sequences are named {brief(name)}. Rename one.")
         parts.setdefault(key, []).append(sets.sites(line[word.end() if word else 0 :]))
     return names, ["".join(pieces) for pieces in parts.values()]
@@ -229,7 +229,8 @@ def _sequential(
     while word := _WORD.search(text, pos):
         names.append(unquoted(word[0]) if labelled else str(len(names) + 1))
         pos = word.end() if labelled else word.start()
-        pieces, size, line_start = [], 0, 0
+        pieces: list[str] = []
+        size = line_start = 0
         while (size < width or not pieces) and (run := _RUN.search(text, pos)):
             if "\n" in text[pos : run.start()]:
                 line_start = size

@@ -97,7 +97,7 @@ def _plausible(fitting: list[Sequences], source: str) -> Sequences:
     first, last = fitting[0], fitting[-1]
     if first == last:
         return first
-    one, other = (set().union(*found.rows) for found in (first, last))
+    one, other = (set("ACGTacgt-").union(*found.rows) for found in (first, last))
     if one < other or other < one:
         return first if one < other else last
     raise InputError(

@@ -158,6 +158,7 @@ def _standard_states(found: Sequences, source: str) -> str:
 
 def _coding(found: Sequences, kind: str, source: str) -> tuple[Alphabet, _Codes]:
     """The alphabet, with a code for each set that the file uses, and the code of each character."""
+    named: dict[str, str]
     if kind == "standard":
         base, named = alphabet_of(kind, _standard_states(found, source), []), {}
     else:

@@ -52,7 +52,7 @@ def distance_matrix(
         model: "p"; for DNA "jc69" (the default), "k80" or "tn93"; for protein "poisson" (the
             default) or "kimura".
         max_distance: the value of saturated pairs and of pairs with no site in common.
-            By default 10, or 1 for "p".
+            By default the first get 10, and the second the greatest distance that was measured.
         type, format: as in `read_alignment`.
         spark: your SparkSession, or None to run on threads in this process.
 
@@ -156,9 +156,9 @@ def run_dist(
     """The matrix, and facts to record."""
     check_matrix_output(output, [] if isinstance(source, Alignment) else [source])
     alignment, model, facts = _read(engine, source, options)
-    packed = Packed.of(alignment.codes, alignment.alphabet, model)
+    packed = stages.settled(engine, Packed.of(alignment.codes, alignment.alphabet, model))
     matrix, capped = stages.distances(engine, packed, alignment.names, output)
-    return matrix, facts | capped.report(alignment.names, model)
+    return matrix, facts | capped.report(alignment.names, packed)
 
 
 def run_nj(
@@ -210,11 +210,11 @@ def _from_alignment(
     alignment, model, facts = _read(engine, source, options)
     names = alignment.names
     _check_taxa(names, source, joining)
-    packed = Packed.of(alignment.codes, alignment.alphabet, model)
     plan = stages.plan(engine, len(names), joining.shards)
+    packed = stages.settled(engine, Packed.of(alignment.codes, alignment.alphabet, model))
     joined = stages.join_packed(engine, packed, joining.bionj, plan.shards)
     tree = joined.tree(names)
-    facts |= {"shards": plan.shards, **joined.capped.report(names, model)}
+    facts |= {"shards": plan.shards, **joined.capped.report(names, packed)}
     if joining.bootstrap:
         job = stages.Bootstrap(alignment, model, joining.bionj, joining.seed, tree)
         counts = stages.support_counts(engine, job, joining.bootstrap, plan)

@@ -20,7 +20,7 @@ _SPINS = 2000
 @kernel(allocates=False)
 def _work(shard: Shard, chunk: int) -> None:
     rows, bounds, nodes, now = shard.rows, shard.bounds, shard.nodes, shard.status[0]
-    count = shard.post.count[now.rank]
+    count = shard.post.held[now.rank]
     last = count - chunk * CHUNK
     first = max(0, last - CHUNK)
     if now.task == SCAN:

@@ -1,7 +1,7 @@
 """Pairwise distances: the models, the packed alignment, and pairs that have no distance."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,10 +21,11 @@ _NAMED = 3
 
 @dataclass(frozen=True)
 class Model:
-    """A distance, and the value of pairs for which it is greater or does not exist."""
+    """A distance, and the value of saturated pairs; if the user set it, of disjoint ones too."""
 
     name: str
     cap: float
+    cap_given: bool
 
     @classmethod
     def of(cls, name: str | None, kind: str, cap: float | None = None) -> "Model":
@@ -37,7 +38,7 @@ class Model:
             )
         if cap is not None and not 0 < cap <= 1e6:
             raise InputError(f"--max-distance {cap}: expected a number above 0, up to a million.")
-        return cls(name, float(cap or (1.0 if name == "p" else DEFAULT_CAP)))
+        return cls(name, float(cap or (1.0 if name == "p" else DEFAULT_CAP)), cap is not None)
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Pairs:
 
 @dataclass
 class Capped:
-    """The pairs that were given the cap in place of a distance."""
+    """The pairs that were given a cap in place of a distance."""
 
     saturated: Pairs = field(default_factory=Pairs)
     disjoint: Pairs = field(default_factory=Pairs)
@@ -67,29 +68,37 @@ class Capped:
             whole.disjoint.add(part.disjoint)
         return whole
 
-    def report(self, names: Sequence[str], model: Model) -> dict[str, int]:
+    def report(self, names: Sequence[str], packed: "Packed") -> dict[str, int]:
         """Warn of them, and return their numbers for the record."""
-        for pairs, cause, remedy in [
-            (self.saturated, f"saturated under {model.name}", "Check the alignment, or use p"),
-            (self.disjoint, "with no site in common", "Consider removing the shortest sequences"),
+        saturated = f"saturated under {MODELS[packed.formula.model]}"
+        for pairs, cause, value, remedy in [
+            (self.saturated, saturated, packed.formula.cap, "Check the alignment"),
+            (self.disjoint, "with no site in common", packed.disjoint, "Drop short sequences"),
         ]:
             if pairs.count:
                 named = "; ".join(f"{names[j]} and {names[i]}" for i, j in pairs.first)
                 log.warning(
-                    f"{counted(pairs.count, 'pair')} {cause} got the distance {model.cap:g} "
+                    f"{counted(pairs.count, 'pair')} {cause}: capped at {value:g} "
                     f"({named}{'; ...' if pairs.count > _NAMED else ''}). "
-                    f"{remedy}; --max-distance sets this cap."
+                    f"{remedy}, or set the cap with --max-distance."
                 )
         return {"saturated_pairs": self.saturated.count, "disjoint_pairs": self.disjoint.count}
 
 
 @dataclass(frozen=True)
 class Packed:
-    """An alignment that is ready to give any tile of its distance matrix."""
+    """An alignment that is ready to give any tile of its distance matrix.
+
+    Attributes:
+        disjoint: the value of pairs with no site in common.
+        unsettled: whether there may be such pairs, and `settled` has yet to find their value.
+    """
 
     taxa: int
     planes: Planes
     formula: Formula
+    disjoint: float
+    unsettled: bool
 
     @classmethod
     def of(cls, codes: Array, alphabet: Alphabet, model: Model) -> "Packed":
@@ -118,9 +127,27 @@ class Packed:
 
         found = np.zeros(4)
         if model.name == "tn93":
-            found += [sum(np.count_nonzero(part == base) for part in blocks) for base in range(4)]
+            for block in blocks:
+                found += np.array([np.count_nonzero(block == base) for base in range(4)])
         formula = Formula(MODELS.index(model.name), found / max(1, found.sum()), model.cap)
-        return cls(taxa, planes, formula)
+        lengths = np.sort(np.bitwise_count(planes.known).sum(axis=1).ravel()[:taxa])
+        apart = not planes.complete and lengths[:2].sum() <= sites
+        return cls(taxa, planes, formula, model.cap, bool(apart) and not model.cap_given)
+
+    def greatest(self, band: tuple[int, int]) -> float:
+        """The greatest distance that can be measured from these rows to earlier ones."""
+        stripes = (np.arange(top, min(top + LANES, band[1])) for top in range(*band, LANES))
+        return max(float(self._marked(rows, 0, rows[-1]).max(initial=0)) for rows in stripes)
+
+    def settled(self, greatest: float | None = None) -> "Packed":
+        """Nothing says that a disjoint pair is far apart, and a huge value would bend the tree.
+
+        So such pairs get the greatest distance in the matrix, which is found here if not given.
+        """
+        if not self.unsettled:
+            return self
+        greatest = self.greatest((0, self.taxa)) if greatest is None else greatest
+        return replace(self, disjoint=greatest or self.disjoint, unsettled=False)
 
     @cached_property
     def _aligned(self) -> Planes:
@@ -128,20 +155,24 @@ class Packed:
         states, known, complete = self.planes
         return Planes(_on_cache_line(states), _on_cache_line(known), complete)
 
-    def tile(self, rows: Array, left: int, right: int, capped: Capped) -> Array:
-        """(rows, right - left) float32. Capped pairs are noted if they lie under the diagonal."""
+    def _marked(self, rows: Array, left: int, right: int) -> Array:
         rows, start = rows.astype(np.int64), left - left % LANES
         out = np.empty((len(rows), right - start), np.float32)
         scratch = np.zeros(SCRATCH, np.int64)
         fill_tile(self._aligned, self.formula, rows, start // LANES, scratch, out)
-        out = out[:, left - start :]
+        return out[:, left - start :]
+
+    def tile(self, rows: Array, left: int, right: int, capped: Capped) -> Array:
+        """(rows, right - left) float32. Capped pairs are noted if they lie under the diagonal."""
+        out = self._marked(rows, left, right)
         if out.min(initial=0) < 0:
             columns = np.arange(left, right)
             for mark, pairs in ((SATURATED, capped.saturated), (DISJOINT, capped.disjoint)):
                 i, j = np.nonzero((out == mark) & (columns < rows[:, None]))
                 first = zip(rows[i[:_NAMED]].tolist(), columns[j[:_NAMED]].tolist(), strict=True)
                 pairs.add(Pairs(len(i), list(first)))
-            out[out < 0] = self.formula.cap
+            out[out == SATURATED] = self.formula.cap
+            out[out == DISJOINT] = self.disjoint
             out[columns == rows[:, None]] = 0
         return out
 

@@ -15,6 +15,7 @@ from phylospark.nj.search import best_column, last_within, list_suspects, smalle
 from phylospark.nj.state import BLOCK, FAR, Bounds, Nodes, Post, Rows, Shard
 
 _SQUEEZE_AT = 0.7  # the share of live slots at which the dead ones are dropped
+_NO_VARIANCE = 2.0**-20  # what float32's rounding of a distance can leave of a variance of 0
 
 
 @kernel(inline=True, allocates=False)
@@ -24,15 +25,36 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @kernel(allocates=False)
-def _choose(post: Post, rows: Rows, status: Array) -> None:
+def _spare_last_taxon(nodes: Nodes, parent: Array, a: int, b: int) -> tuple[int, int]:
+    """Of four nodes, a pair ties with the other two. Take the pair that lacks the last taxon.
+
+    So does Gascuel's program, and BIONJ's last lengths depend on it.
+    """
+    last = len(parent) // 2
+    while parent[last] >= 0:
+        last = parent[last]
+    if last != nodes.number[a] and last != nodes.number[b]:
+        return a, b
+    first = second = k = -1
+    while first < 0:
+        k += 1
+        if nodes.mean[k] > -FAR and k != a and k != b:
+            first, second = second, k
+    return first, second
+
+
+@kernel(allocates=False)
+def _choose(post: Post, rows: Rows, nodes: Nodes, parent: Array, status: Array) -> None:
     """Take the best offer, size every shard's mail, and put rows a and b in ours if we own them."""
     now, offers, best = status[0], post.offers, 0
     for shard in range(1, len(offers)):
         if (offers[shard, 0], -offers[shard, 1]) < (offers[best, 0], -offers[best, 1]):
             best = shard
     now.a, now.b = np.int64(offers[best, 2]), np.int64(offers[best, 1])
+    if now.live == 4:
+        now.a, now.b = _spare_last_taxon(nodes, parent, now.a, now.b)
     for shard in range(len(offers)):
-        slots, count, size = post.slots[shard], post.count[shard], 0
+        slots, count, size = post.slots[shard], post.held[shard], 0
         for node in (now.a, now.b):
             through = rows_through(slots, count, node)
             if owns(slots, through, node):
@@ -47,8 +69,8 @@ def _choose(post: Post, rows: Rows, status: Array) -> None:
 @kernel(allocates=False)
 def _open_mail(post: Post, a: int, b: int, pair: Array) -> None:
     """Put together the distances from a and from b to every slot."""
-    for shard in range(len(post.count)):
-        slots, count, at = post.slots[shard], post.count[shard], 0
+    for shard in range(len(post.held)):
+        slots, count, at = post.slots[shard], post.held[shard], 0
         for side in range(2):
             node, out = b if side else a, pair[side]
             through = rows_through(slots, count, node)
@@ -56,7 +78,7 @@ def _open_mail(post: Post, a: int, b: int, pair: Array) -> None:
                 _copy(post.mail[shard][at : at + node], out)
                 at += node
             later, values = slots[through:count], post.mail[shard][at:]
-            if len(post.count) == 1:  # its slots are all the slots
+            if len(post.held) == 1:  # its slots are all the slots
                 _copy(values[: len(later)], out[through:])
             else:
                 for i in range(len(later)):
@@ -110,7 +132,7 @@ def _join(nodes: Nodes, status: Array, parent: Array, length: Array) -> bool:
     share, offset = 0.5, apart / 2
     if now.bionj:
         variance = apart + nodes.excess[a] + nodes.excess[b]
-        if abs(variance) > now.grain:
+        if abs(variance) > now.grain + _NO_VARIANCE * abs(apart):
             spread = nodes.excess[b] - nodes.excess[a] - lean
             share = min(1.0, max(0.0, 0.5 + spread / (2 * variance)))
         offset = share * to_a + (1 - share) * to_b
@@ -139,7 +161,7 @@ def _join(nodes: Nodes, status: Array, parent: Array, length: Array) -> bool:
 def _reset(shard: Shard, slot: int, rest: float) -> None:
     """If the row is ours, take it out of the search (FAR) or have it read afresh (-FAR)."""
     rows, bounds = shard.rows, shard.bounds
-    r = rows_through(rows.slot, shard.post.count[shard.status[0].rank], slot) - 1
+    r = rows_through(rows.slot, shard.post.held[shard.status[0].rank], slot) - 1
     if owns(rows.slot, r + 1, slot):
         bounds.distance[r], bounds.rest[r] = FAR, rest
         if shard.nodes.mean[slot] == -FAR:
@@ -171,16 +193,16 @@ def _add_row(rows: Rows, bounds: Bounds, post: Post, rank: int, fresh: Array) ->
     owner = 0
     for shard in range(len(post.used)):
         owner = shard if post.used[shard] < post.used[owner] else owner
-    r, start = post.count[owner], post.used[owner]
+    r, start = post.held[owner], post.used[owner]
     post.slots[owner, r] = len(fresh)
-    post.count[owner], post.used[owner] = r + 1, start + len(fresh)
+    post.held[owner], post.used[owner] = r + 1, start + len(fresh)
     if owner == rank:
         _copy(fresh, rows.cells[start:])
         rows.start[r], bounds.nearest[r], bounds.distance[r], bounds.rest[r] = start, 0, FAR, -FAR
 
 
 @kernel(allocates=False)
-def _squeeze_row(cells: Array, start: int, target: int, old: Array) -> None:
+def _squeeze_row(cells: Array, start: int, target: np.int64, old: Array) -> None:
     """Move a row's live cells down to `target`."""
     source, out = cells[start:], cells[target:]
     for j in range(len(old)):
@@ -198,9 +220,9 @@ def _squeeze(rows: Rows, bounds: Bounds, nodes: Nodes, post: Post, status: Array
             nodes.total[kept], nodes.mean[kept] = nodes.total[k], nodes.mean[k]
             nodes.excess[kept], nodes.pair[3, kept] = nodes.excess[k], nodes.pair[3, k]
             kept += 1
-    for shard in range(len(post.count)):
+    for shard in range(len(post.held)):
         slots, kept, used = post.slots[shard], 0, np.int64(0)
-        for r in range(post.count[shard]):
+        for r in range(post.held[shard]):
             if new[slots[r]] == now.width:
                 continue
             slots[kept] = new[slots[r]]
@@ -211,7 +233,7 @@ def _squeeze(rows: Rows, bounds: Bounds, nodes: Nodes, post: Post, status: Array
                 _squeeze_row(rows.cells, rows.start[r], used, old[: slots[kept]])
                 bounds.rest[kept], rows.start[kept] = bounds.rest[r], used
             kept, used = kept + 1, used + slots[kept]
-        post.count[shard], post.used[shard] = kept, used
+        post.held[shard], post.used[shard] = kept, used
     # A row's drift must still cover all its columns, whichever block it has moved to.
     for block in range(len(nodes.drift)):
         nodes.drift[block] = nodes.drift[(now.width - 1) // BLOCK]
@@ -222,7 +244,7 @@ def _squeeze(rows: Rows, bounds: Bounds, nodes: Nodes, post: Post, status: Array
 def _propose(shard: Shard) -> None:
     """Offer our best pair, unless it is worse than the ceiling."""
     rows, bounds, now = shard.rows, shard.bounds, shard.status[0]
-    known = bounds.known[: shard.post.count[now.rank]]
+    known = bounds.known[: shard.post.held[now.rank]]
     best = least(smallest(known), now.ceiling)
     row, end, batch = last_within(known, best), len(known), 2
     # From the last row back, and in growing batches, so the first tie rules out the others.
@@ -249,7 +271,7 @@ def advance(shard: Shard, first: int, last: int) -> None:
     now = status[0]
     for turn in range(first, last):
         if turn % 2:
-            _choose(post, rows, status)
+            _choose(post, rows, nodes, shard.parent, status)
         elif turn:
             _open_mail(post, now.a, now.b, nodes.pair)
             _retire(shard, _join(nodes, status, shard.parent, shard.length))
@@ -257,6 +279,6 @@ def advance(shard: Shard, first: int, last: int) -> None:
             if now.width == len(nodes.mean) or now.live < _SQUEEZE_AT * now.width:
                 _squeeze(rows, bounds, nodes, post, status)
         now.task = GATHER if turn % 2 else LOOSEN
-        pitch_in(shard, -(-post.count[now.rank] // CHUNK))
+        pitch_in(shard, -(-post.held[now.rank] // CHUNK))
         if now.task == LOOSEN:
             _propose(shard)

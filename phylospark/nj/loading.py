@@ -1,6 +1,7 @@
 """Filling a shard's rows from a stored matrix."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ def _absorb(rows: Rows, first: int, stripe: Array, lower: bool, upper: bool) -> 
     A pair's upper cell comes in an earlier row than its lower one, so it is there to compare.
     """
     for r in range(len(rows.slot)):
-        slot, row = np.int64(rows.slot[r]), rows.cells[rows.start[r] :]
+        slot: Any = np.int64(rows.slot[r])
+        row = rows.cells[rows.start[r] :]
         if upper:
             for j in range(first, min(first + len(stripe), slot)):
                 row[j] = stripe[j - first, slot]

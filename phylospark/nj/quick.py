@@ -15,6 +15,6 @@ from phylospark.nj.shard import compute_rows, join_shard
 def bionj_tree(alignment: Alignment) -> Tree:
     """An unrooted tree of two or more sequences, with no negative length and no warnings."""
     model = Model.of(None, alignment.alphabet.kind)
-    fill = partial(compute_rows, Packed.of(alignment.codes, alignment.alphabet, model))
+    fill = partial(compute_rows, Packed.of(alignment.codes, alignment.alphabet, model).settled())
     tree = join_shard(fill, len(alignment.names), True, Link()).tree(alignment.names)
     return replace(tree, length=np.maximum(tree.length, 0))

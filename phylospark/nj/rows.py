@@ -5,6 +5,8 @@ distance between the other nodes, only their means. So if no mean rose by more t
 row's least d(i, j) - mean[j] fell by more. That is arithmetic, and holds for any matrix.
 """
 
+from typing import Any
+
 import numpy as np
 
 from phylospark.core.arrays import Array
@@ -34,7 +36,7 @@ def least_gap(distances: Array, mean: Array) -> float:
 @kernel(allocates=False)
 def scan(rows: Rows, bounds: Bounds, mean: Array, per_grain: float, r: int) -> None:
     """Read a row, and make its bounds tight."""
-    size = np.int64(rows.slot[r])
+    size: Any = np.int64(rows.slot[r])
     row = rows.cells[rows.start[r] : rows.start[r] + size]
     low, second, first = FAR, FAR, 0
     for at in range(0, size, BLOCK):

@@ -97,8 +97,8 @@ def _alone(shard: Shard, turns: int) -> Iterator[int]:
 
 
 def _together(shard: Shard, turns: int, link: Link) -> Iterator[int]:
-    offers = [memoryview(row).cast("B") for row in shard.post.offers]
-    mail = [memoryview(row).cast("B") for row in shard.post.mail]
+    offers = [row.data.cast("B") for row in shard.post.offers]
+    mail = [row.data.cast("B") for row in shard.post.mail]
     for turn in range(0, turns - 1, 2):
         advance(shard, turn, turn + 1)
         link.swap(offers)

@@ -37,6 +37,19 @@ def shared(engine: Engine, value: T) -> Iterator[Shared[T]]:
         engine.release(held)
 
 
+def settled(engine: Engine, packed: Packed) -> Packed:
+    """Find the value for pairs with no site in common, if there can be any."""
+    if not packed.unsettled or packed.taxa**2 <= _TILE_CELLS:
+        return packed.settled()
+    with shared(engine, packed) as held:
+        bands = even_spans(packed.taxa, 4 * engine.cores)
+        return packed.settled(max(engine.map(partial(_greatest, held), bands, "Finding the cap")))
+
+
+def _greatest(packed: Shared[Packed], band: tuple[int, int]) -> float:
+    return packed.value.greatest(band)
+
+
 # dist: each task writes a band of whole rows, tile by tile.
 
 
@@ -159,7 +172,7 @@ def support_counts(engine: Engine, job: Bootstrap, replicates: int, plan: Plan) 
         with engine.progress.stage("Bootstrap", replicates) as update:
             for number in range(replicates):
                 packed, names = job.replicate(number)
-                joined = join_packed(engine, packed, job.bionj, plan.shards)
+                joined = join_packed(engine, settled(engine, packed), job.bionj, plan.shards)
                 results.append(_tally(job, joined, names))
                 update(number + 1)
     if capped := sum(count for _, count in results):
@@ -176,7 +189,8 @@ def _count_replicates(held: Shared[Bootstrap], span: tuple[int, int]) -> tuple[A
     counts, capped = np.zeros(len(job.tree), np.int64), 0
     for number in range(*span):
         packed, names = job.replicate(number)
-        joined = join_shard(partial(compute_rows, packed), packed.taxa, job.bionj, Link())
+        fill = partial(compute_rows, packed.settled())
+        joined = join_shard(fill, packed.taxa, job.bionj, Link())
         found, was_capped = _tally(job, joined, names)
         counts, capped = counts + found, capped + was_capped
     return counts, capped

@@ -72,7 +72,7 @@ class Post(NamedTuple):
     """One entry a shard. Each writes its own offer and mail, and receives the others'."""
 
     slots: Array  # (shards, _) uint32, the slots of each shard's rows
-    count: Array  # how many rows each has
+    held: Array  # how many rows each has
     used: Array  # how many cells
     offers: Array  # (shards, 3) float64: the grade, row slot and column slot of its best pair
     mail: Array  # (shards, _) float32: its distances to a, then to b
@@ -123,7 +123,7 @@ def new_shard(
     dealt = [np.arange(shard, taxa, shards, dtype=np.uint32) for shard in range(shards)]
     post = Post(
         slots=np.stack([padded(slots) for slots in dealt]),
-        count=np.array([len(slots) for slots in dealt], np.int64),
+        held=np.array([len(slots) for slots in dealt], np.int64),
         used=np.array([slots.sum() for slots in dealt], np.int64),
         offers=np.zeros((shards, 3)),
         mail=np.zeros((shards, 4 * room), np.float32),

@@ -16,11 +16,11 @@ from phylospark.nj.state import Rows
 
 
 @kernel(inline=True, allocates=False)
-def _stirred(bits: int) -> int:
+def _stirred(bits: int) -> np.int64:
     """A float32's bits, with no long run of zeros at the low end to weaken a product."""
     word = np.int64(bits)
     word ^= word >> 16
-    return word ^ (word >> 8)  # type: ignore[return-value]
+    return word ^ (word >> 8)
 
 
 @kernel(allocates=False)
@@ -35,7 +35,7 @@ def _add_rows(
     for r in chosen:
         i, start = np.int64(rows.slot[r]), rows.start[r]
         row, words, key = rows.cells[start : start + i], bits[start : start + i], keys[i]
-        total, print_ = 0, 0
+        total = print_ = np.int64(0)
         for j in range(i):
             units, word = np.int64(row[j] * scale), _stirred(words[j])
             totals[j] += units

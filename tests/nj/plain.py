@@ -4,36 +4,49 @@ import math
 
 import numpy as np
 
+from phylospark.core.alignment import DNA, Alignment
 from phylospark.core.tree import subtree_starts, tree_from_parents
 
 
-def plain_nj(matrix, names, bionj=False):
-    """O(n^3) neighbor joining with the documented storage and tie rule."""
+def plain_nj(matrix, names, bionj=False, variance_matrix=False):
+    """O(n^3) neighbor joining with the documented storage and tie rule.
+
+    BIONJ's variances are a matrix, as published, or distances plus a term for each node. The two
+    round differently, and so only agree where nothing ties.
+    """
     d = np.array(matrix, np.float32).astype(float)
-    v, n = d.copy(), len(d)
+    v, n, excess = d.copy(), len(d), np.zeros(len(d))
     grain = 2.0 ** (math.frexp(d.sum() / (n * (n - 1)))[1] - 30)
     live, parent, length = list(range(n)), [-1] * (2 * n - 2), [np.nan] * (2 * n - 2)
+    last_taxon_under = n - 1
     for new in range(n, 2 * n - 2):
-        m, mean = len(d), d.sum(axis=1) / (len(d) - 2)
-        grade = np.floor((d - mean - mean[:, None]) / grain + 0.381966)
+        m, total = len(d), d.sum(axis=1)
+        grade = np.floor((d - total / (m - 2) - total[:, None] / (m - 2)) / grain + 0.381966)
         backwards = np.where(np.tri(m, k=-1), grade, np.inf).ravel()[::-1]
         b, a = divmod(m * m - 1 - np.argmin(backwards), m)
-        to_a = (d[a, b] + mean[a] - mean[b]) / 2
-        to_b, share = d[a, b] - to_a, 0.5
-        row = (d[a] + d[b] - d[a, b]) / 2
+        if m == 4 and last_taxon_under in (live[a], live[b]):
+            a, b = sorted({0, 1, 2, 3} - {a, b})
+        lean = (total[a] - total[b]) / (m - 2)
+        to_a = (d[a, b] + lean) / 2
+        to_b, share, offset = d[a, b] - to_a, 0.5, d[a, b] / 2
         if bionj:
-            if abs(v[a, b]) > grain:
-                share = np.clip(0.5 + (v[b].sum() - v[a].sum()) / (2 * (m - 2) * v[a, b]), 0, 1)
-            row = share * (d[a] - to_a) + (1 - share) * (d[b] - to_b)
-            v[b] = v[:, b] = share * v[a] + (1 - share) * v[b] - share * (1 - share) * v[a, b]
-        d[b] = d[:, b] = row.astype(np.float32)
+            variance, spread = d[a, b] + excess[a] + excess[b], excess[b] - excess[a] - lean
+            if variance_matrix:
+                variance, spread = v[a, b], (v[b].sum() - v[a].sum()) / (m - 2)
+            if abs(variance) > grain + abs(d[a, b]) / 2**20:
+                share = np.clip(0.5 + spread / (2 * variance), 0, 1)
+            offset, loss = share * to_a + (1 - share) * to_b, share * (1 - share) * variance
+            v[b] = v[:, b] = share * v[a] + (1 - share) * v[b] - loss
+            excess[b] = share * excess[a] + (1 - share) * excess[b] + offset - loss
+        d[b] = d[:, b] = (share * d[a] + (1 - share) * d[b] - offset).astype(np.float32)
         d[b, b] = v[b, b] = 0
-        order = [k for k in range(m) if k not in (a, b)] + [b]
-        d, v = d[np.ix_(order, order)], v[np.ix_(order, order)]
         parent[live[a]] = parent[live[b]] = new
         length[live[a]], length[live[b]] = to_a, to_b
+        last_taxon_under = new if last_taxon_under in (live[a], live[b]) else last_taxon_under
+        order = [k for k in range(m) if k not in (a, b)] + [b]
+        d, v, excess = d[np.ix_(order, order)], v[np.ix_(order, order)], excess[order]
         live = [live[k] for k in order[:-1]] + [new]
-    parent[min(live)], length[min(live)] = max(live), d[0, 1]
+    parent[live[0]], length[live[0]] = live[1], d[0, 1]
     return tree_from_parents(np.array(parent), np.array(length), [*names, *[""] * (n - 2)])
 
 
@@ -108,3 +121,7 @@ def random_tree(rng, taxa):
         roots.append(new)
     labels = [f"t{i}" for i in range(taxa)] + [""] * (taxa - 1)
     return tree_from_parents(parent, rng.uniform(0.05, 1, len(parent)), labels)
+
+
+def aligned(codes, alphabet=DNA):
+    return Alignment([f"t{i}" for i in range(len(codes))], codes, alphabet)
