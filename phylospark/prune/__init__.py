@@ -1,1 +1,1 @@
-"""Megatree pruning (Vos 2012): index a tree once, then cut out the tree for any list of taxa."""
+"""Megatree pruning: index a tree once, then cut out the tree for any list of taxa."""
