@@ -26,8 +26,8 @@ def mp(
         int | None,
         Option(
             metavar="N",
-            help="The most taxa in a subproblem or sector. Default: a half of them up to 500, "
-            "a quarter up to 1,000, an eighth beyond.",
+            help="The most taxa in a subproblem of dcm3, or in a sector of fusing. Default: from "
+            "the number of taxa.",
         ),
     ] = None,
     equal_trees: Annotated[

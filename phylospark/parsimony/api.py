@@ -21,7 +21,7 @@ from phylospark.engine.runner import Engine, as_engine
 from phylospark.engine.search import Controls, run_search
 from phylospark.engine.storage import PathLike
 from phylospark.engine.tree_io import read_tree
-from phylospark.parsimony.decomposition import SMALLEST_LIMIT, default_limit
+from phylospark.parsimony.decomposition import SMALLEST_LIMIT
 from phylospark.parsimony.problem import Problem
 from phylospark.parsimony.scoring import branch_changes
 from phylospark.parsimony.shapes import Shape, from_rings, named, shape_of
@@ -174,7 +174,7 @@ def run(engine: Engine, data: Alignment, settings: Settings, controls: Controls)
         log.info(f"{len(sites.informative):,} of {data.codes.shape[1]:,} sites are informative.")
     elif taxa > 3:
         log.warning("no site is parsimony-informative, so all trees are equally short.")
-    limit = settings.max_subproblem or default_limit(taxa)
+    limit = settings.max_subproblem or STRATEGIES[strategy].default_subproblem(taxa)
     problem = Problem(data, sites, shape, limit, settings.max_trees, settings.writes_all)
     problem.check_memory(1, free_memory())
 

@@ -27,11 +27,27 @@ NOISE_SIZE = 4096
 
 
 class Scope(NamedTuple):
-    """How far to look. Slacks are in standard deviations, sqrt(steps + 1), of the cut branch."""
+    """How far to look. Slacks are in units that grow with the cut branch: see `_limit`."""
 
     slack: float  # a walk turns back at places that cost this much more than the present one
-    pair_slack: float  # the same for the two places of a TBR move together; below 0, SPR only
+    pair_slack: float  # the same for the two places of a TBR move together
     reach: int  # the most places on a walk
+    pair_reach: int  # the most of them that TBR tries; with 0 there is only SPR
+
+
+class Cut(NamedTuple):
+    """A cut branch: its steps, and where the lists of its two halves' places end."""
+
+    cost: int
+    middle: int
+    last: int
+
+
+class Move(NamedTuple):
+    value: float  # the cost with noise
+    cost: int
+    first: int  # the place in each half, or STAY
+    second: int
 
 
 class Chance(NamedTuple):
@@ -40,6 +56,12 @@ class Chance(NamedTuple):
     noise: Array  # (NOISE_SIZE,) float64
     offset: int
     temperature: float
+
+
+@kernel(inline=True, allocates=False)
+def _limit(cost: int, slack: float) -> int:
+    """The unit is the noise in a short branch's steps, and a share of a long one's."""
+    return cost + int(slack * max(np.sqrt(cost + 1.0), cost / 8))
 
 
 @kernel(inline=True, allocates=False)
@@ -77,35 +99,45 @@ def _noisy(chance: Chance, cost: int, draw: int) -> float:
     return cost - chance.temperature * chance.noise[(chance.offset + draw) & (NOISE_SIZE - 1)]
 
 
+@kernel(inline=True, allocates=False)
+def _best_single(places: Array, cut: Cut, chance: Chance) -> Move:
+    """The best SPR move, which may be to stay."""
+    best = Move(_noisy(chance, cut.cost, int64(0)), cut.cost, STAY, STAY)
+    for place in range(2, cut.last):
+        cost = places[place, COST]
+        value = _noisy(chance, cost, place)
+        if value < best.value and place < cut.middle:
+            best = Move(value, cost, place, STAY)
+        elif value < best.value and place >= cut.middle + 2:
+            best = Move(value, cost, STAY, place)
+    return best
+
+
 @kernel(allocates=False)
 def _best_pair(
-    tree: Rings, places: Array, spans: tuple[int, int], limits: tuple[int, int], chance: Chance
-) -> tuple[float, int, int, int]:
-    """The best TBR move: its noisy cost, its cost, and its place in each half.
-
-    `limits` are for the cost of a move, and for the sum of its two SPR costs.
-    """
-    (middle, last), (limit, pair_limit) = spans, limits
+    tree: Rings, places: Array, cut: Cut, scope: Scope, chance: Chance, best: Move
+) -> Move:
+    """The best TBR move if it beats `best`, of those whose two SPR moves are cheap together."""
+    limit = _limit(cut.cost, scope.pair_slack)
     listed = split = 0
-    for place in range(2, last):
-        if not middle <= place < middle + 2 and places[place, COST] <= pair_limit - limit:
-            row = places[place, BEHIND]  # now becomes the half's set, if rooted at this place
-            join(tree.sets, row, row, places[place, AHEAD])
-            places[listed, PAIRED] = place
-            listed += 1
-            split += place < middle
-    best, tried = (np.inf, limit, STAY, STAY), 0
+    for first, last in ((int64(2), cut.middle), (cut.middle + 2, cut.last)):
+        split = listed
+        for place in range(first, last):
+            if places[place, COST] <= limit and listed - split < scope.pair_reach:
+                row = places[place, BEHIND]  # becomes the half's set, as if rooted at this place
+                join(tree.sets, row, row, places[place, AHEAD])
+                places[listed, PAIRED] = place
+                listed += 1
+    ceiling, tried = cut.cost + int(4 * chance.temperature), 0
     for i in range(split):
-        a = places[i, PAIRED]
         for j in range(split, listed):
-            b = places[j, PAIRED]
-            if places[a, COST] + places[b, COST] <= pair_limit:
-                ceiling = limit + int(4 * chance.temperature)
+            a, b = places[i, PAIRED], places[j, PAIRED]
+            if places[a, COST] + places[b, COST] <= cut.cost + limit:
                 cost = link_cost(tree.sets, places[a, BEHIND], places[b, BEHIND], ceiling)
+                value = _noisy(chance, cost, cut.last + tried)
                 tried += 1
-                value = _noisy(chance, cost, last + tried)
-                if cost <= ceiling and value < best[0]:
-                    best = value, cost, a, b
+                if cost <= ceiling and value < best.value:
+                    best = Move(value, cost, a, b)
     tree.operations[0] += listed + tried // 2
     return best
 
@@ -142,34 +174,22 @@ def sweep(
     for temperature in heat:
         for branch in branches:
             end = 2 * branch
-            now = link_cost(tree.sets, end, end ^ 1, UNLIMITED)
-            spread = np.sqrt(now + 1.0)
-            limit = now + int(scope.slack * spread)
-            middle = last = 0
+            cost = link_cost(tree.sets, end, end ^ 1, UNLIMITED)
+            limit = _limit(cost, scope.slack)
+            middle = last = int64(0)
             for side in range(2):
-                middle = last
-                last = _walk(tree, places, end + side, middle, limit, scope.reach)
-
-            chance = Chance(noise, offset, temperature)
+                middle, last = last, _walk(tree, places, end + side, last, limit, scope.reach)
+            cut, chance = Cut(cost, middle, last), Chance(noise, offset, temperature)
             offset += last + 1
-            value, cost, a, b = _noisy(chance, now, 0), now, STAY, STAY
-            for place in range(2, last):
-                drawn = _noisy(chance, places[place, COST], place)
-                if drawn < value and not middle <= place < middle + 2:
-                    value, cost = drawn, places[place, COST]
-                    a, b = (place, STAY) if place < middle else (STAY, place)
-            if scope.pair_slack >= 0 and middle > 2 and last > middle + 2:
-                limits = now, 2 * now + int(scope.pair_slack * spread)
-                pair = _best_pair(tree, places, (middle, last), limits, chance)
-                if pair[0] < value:
-                    value, cost, a, b = pair
-
-            if a != STAY:
-                _regraft(tree.turn, tree.stale, places, end, a)
-            if b != STAY:
-                _regraft(tree.turn, tree.stale, places, end + 1, b)
-            if a != STAY or b != STAY:
+            move = _best_single(places, cut, chance)
+            if middle > 2 and last > middle + 2:
+                move = _best_pair(tree, places, cut, scope, chance, move)
+            if move.first != STAY:
+                _regraft(tree.turn, tree.stale, places, end, move.first)
+            if move.second != STAY:
+                _regraft(tree.turn, tree.stale, places, end + 1, move.second)
+            if move.first != STAY or move.second != STAY:
                 refresh(tree, end)
-                change += cost - now
+                change += move.cost - cost
         tree.operations[0] += 2 * len(branches)
     return change

@@ -72,11 +72,11 @@ def fuse(
 
 
 @kernel(allocates=False)
-def grow_sector(turn: Array, start: int, draws: Array, rim: Array, inner: Array) -> None:
-    """Grow a region at random from the node of `start`, until k = len(rim) ends face it.
+def grow_sector(turn: Array, start: int, appeal: Array, rim: Array, inner: Array) -> None:
+    """Grow a region from the node of `start`, until k = len(rim) ends face it.
 
     Fills `rim` with those ends, and `inner` with an end of each of the k - 3 branches within.
-    `draws` are k - 3 numbers in [0, 1), and k is at most the number of taxa.
+    It always takes in the node whose facing end has most `appeal`. k is at most the taxa.
     """
     size, tips = 0, 0  # `rim` holds the tips first, then the ends at which the region can grow
     end, fresh = start, 3
@@ -89,7 +89,10 @@ def grow_sector(turn: Array, start: int, draws: Array, rim: Array, inner: Array)
                 tips += 1
             size += 1
         if count < len(inner):
-            pick = tips + int(draws[count] * (size - tips))
+            pick = tips
+            for i in range(tips, size):
+                if appeal[rim[i]] > appeal[rim[pick]]:
+                    pick = i
             end = inner[count] = rim[pick]
             size, fresh = size - 1, 2
             rim[pick] = rim[size]

@@ -10,9 +10,9 @@ from phylospark.core.arrays import Array
 from phylospark.parsimony import moves, regions, rings
 from phylospark.parsimony.moves import Scope
 
-EVERYWHERE = Scope(1e9, 1e9, 2**40)
-NEAR = Scope(2.0, 2.0, 200)
-WIDE = Scope(6.0, 3.0, 2000)
+EVERYWHERE = Scope(1e9, 1e9, 2**40, 2**40)
+NEAR = Scope(2.0, 2.0, 200, 30)
+WIDE = Scope(6.0, 3.0, 1000, 60)
 
 _NOISE = np.random.default_rng(0).gumbel(size=moves.NOISE_SIZE)
 _COLD = np.zeros(1)
@@ -124,12 +124,15 @@ class Searcher:
         self.steps += regions.fuse(self.tree, order, twin, donor, donor_twin, scratch)
         self._account(10 * len(turn))
 
-    def in_sector(self, size: int, search: Callable[["Searcher"], None], start: int = -1) -> None:
-        """Search a random sector of `size` tips as a tree of its own, and put the result back."""
+    def in_sector(self, size: int, appeal: Array, search: Callable[["Searcher"], object]) -> None:
+        """Search a sector of `size` tips as a tree of its own, and put the result back.
+
+        The sector grows from the branch of most `appeal`, through the ends of most.
+        """
         turn = self.tree.turn
-        start = 2 * int(self.rng.integers(self.taxa)) + 1 if start < 0 else start
+        start = 2 * int(np.argmax(np.minimum(appeal[::2], appeal[1::2]))) + 1
         rim, inner = np.empty(size, np.int64), np.empty(size - 3, np.int64)
-        regions.grow_sector(turn, start, self.rng.random(size - 3), rim, inner)
+        regions.grow_sector(turn, start, appeal, rim, inner)
         ends = (np.concatenate([rim, inner])[:, None] ^ np.arange(2)).ravel()
         local = np.empty(len(turn), np.int32)
         local[ends] = np.arange(len(ends))
@@ -181,11 +184,15 @@ class Searcher:
 
 def split_keys(turn: Array) -> Array:
     """For each end, a 64-bit hash of the taxa on its side."""
-    keys = np.empty(len(turn), np.int64)
-    taxa = (len(turn) + 6) // 4
-    keys[: 2 * taxa : 2] = _taxon_keys(taxa)
-    rings.sum_sides(turn, rings.preorder(turn, 0), keys)
-    return keys
+    return side_sums(turn, _taxon_keys((len(turn) + 6) // 4))
+
+
+def side_sums(turn: Array, values: Array) -> Array:
+    """For each end, the sum of the values of the taxa on its side."""
+    sums = np.empty(len(turn), np.int64)
+    sums[: 2 * len(values) : 2] = values
+    rings.sum_sides(turn, rings.preorder(turn, 0), sums)
+    return sums
 
 
 def check_rings(turn: Array, taxa: int) -> None:

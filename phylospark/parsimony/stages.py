@@ -13,23 +13,35 @@ from phylospark.engine.memory import executor_room
 from phylospark.engine.runner import Engine, Shared
 from phylospark.engine.search import Method, Round, record_rounds
 from phylospark.parsimony import heuristics
-from phylospark.parsimony.decomposition import decompose
+from phylospark.parsimony.decomposition import SMALLEST_LIMIT, decompose, default_limit
 from phylospark.parsimony.heuristics import Finds, harvest, task_budget
 from phylospark.parsimony.merger import merge_all
 from phylospark.parsimony.problem import Problem
 from phylospark.parsimony.regions import contested_sites
 from phylospark.parsimony.scoring import branch_changes
-from phylospark.parsimony.searcher import Meter, Searcher, check_rings
+from phylospark.parsimony.searcher import Meter, Searcher, check_rings, operation_work
 from phylospark.parsimony.shapes import Shape, from_rings, to_rings
 
 # Each use of random numbers in an iteration has its own stream.
 _DRIVER, _WHOLE, _PART = range(3)
+_STUCK = 3  # idle iterations
 _SMALL_BYTES = 10**8  # a task that needs less is not worth asking the executors about
+
+
+class Guide(NamedTuple):
+    """A tree from which the next iteration starts."""
+
+    turn: Array
+    steps: int
+    idle: int = 0  # the searches from it, in a row, that gained nothing
+
+    def followed_by(self, finds: Finds) -> "Guide":
+        return Guide(finds.first, finds.steps, 0 if finds.steps < self.steps else self.idle + 1)
 
 
 class State(NamedTuple):
     best: Finds
-    guides: list[Array]  # the trees from which the next iteration starts
+    guides: list[Guide]
 
 
 @dataclass
@@ -43,6 +55,10 @@ class Strategy(Method[State]):
     def tips(self) -> Shared[Array]:
         return self.engine.share(self.problem.tips)
 
+    @staticmethod
+    def default_subproblem(taxa: int) -> int:
+        return default_limit(taxa)
+
     def close(self) -> None:
         if "tips" in vars(self):
             self.engine.release(self.tips)
@@ -52,12 +68,14 @@ class Strategy(Method[State]):
             at_once = min(round.width, self.engine.cores // self.engine.grid[0])
             self.problem.check_memory(at_once, executor_room(self.engine))
         rng, given = round.rng(_DRIVER), self.problem.start
-        with self.engine.progress.stage("Building a starting tree"):
-            turn = None if given is None else to_rings(given, rng)
-            searcher = Searcher(self.problem.tips, rng, Meter(), turn)
+        tips = self.problem.tips
+        additions = len(tips) ** 2 * operation_work(tips) / 2
+        with self.engine.progress.stage("Building a starting tree", additions) as update:
+            meter: Meter = Meter(lambda: update(meter.work))
+            searcher = Searcher(tips, rng, meter, None if given is None else to_rings(given, rng))
             if given is None:
                 searcher.settle()
-        return State(Finds.of(searcher), [searcher.turn()])
+        return State(Finds.of(searcher), [Guide(searcher.turn(), searcher.steps)])
 
     def score(self, state: State) -> int:
         return state.best.steps + self.problem.sites.fixed_steps
@@ -66,9 +84,9 @@ class Strategy(Method[State]):
         return len(self.problem.tips) < 4 or state.best.steps == self.problem.sites.least_steps
 
     def last_round(self, state: State, trace: Sequence[TracePoint]) -> float:
-        """Six idle iterations, or half as many as it took to reach the score if that is more."""
+        """Eight idle iterations, or as many as it took to reach the score if that is more."""
         record = record_rounds(trace)[-1]
-        return record + max(6, record // 2)
+        return record + max(8, record)
 
     def closing_seconds(self, state: State) -> float:
         return self.problem.output_seconds(len(state.best.trees))
@@ -78,14 +96,19 @@ class Strategy(Method[State]):
             "steps": np.array(state.best.steps),
             "trees": np.array(list(state.best.trees.values())),
             "signatures": np.array(list(state.best.trees), np.int64),
-            "guides": np.array(state.guides),
+            "guides": np.array([guide.turn for guide in state.guides]),
+            "guide_steps": np.array([guide.steps for guide in state.guides]),
+            "guide_idle": np.array([guide.idle for guide in state.guides]),
         }
 
     def load(self, arrays: Mapping[str, Array]) -> State:
-        trees, guides = list(arrays["trees"]), list(arrays["guides"])
-        for turn in [trees[0], guides[0], *trees[1:], *guides[1:]]:
+        found = dict(zip(arrays["signatures"].tolist(), arrays["trees"], strict=True))
+        counts = arrays["guide_steps"].tolist(), arrays["guide_idle"].tolist()
+        guides = [Guide(*fields) for fields in zip(arrays["guides"], *counts, strict=True)]
+        if not found or not guides:
+            raise ValueError("it holds no tree")
+        for turn in [*arrays["trees"], *arrays["guides"]]:
             check_rings(turn, len(self.problem.tips))
-        found = dict(zip(arrays["signatures"].tolist(), trees, strict=True))
         return State(Finds(int(arrays["steps"]), found), guides)
 
     def _with(self, best: Finds, results: Sequence[Finds]) -> Finds:
@@ -98,10 +121,10 @@ class Ratchet(Strategy):
     """The base search alone: `width` independent ratchets."""
 
     def advance(self, state: State, round: Round) -> State:
-        chains = [(i, state.guides[i % len(state.guides)]) for i in range(round.width)]
+        chains = [(i, state.guides[i % len(state.guides)].turn) for i in range(round.width)]
         task = partial(_ratchet_task, self.tips, round, state.best.steps)
         results = self.engine.map(task, chains, "Searching the whole tree")
-        return State(self._with(state.best, results), [finds.first for finds in results])
+        return State(self._with(state.best, results), [Guide(f.first, f.steps) for f in results])
 
 
 def _ratchet_task(tips: Shared[Array], round: Round, record: int, item: tuple[int, Array]) -> Finds:
@@ -115,7 +138,7 @@ class Dcm3(Strategy):
     """PRec-I-DCM3 (Coarfa, Dotsenko, Mellor-Crummey, Nakhleh and Roshan), on the base search."""
 
     def advance(self, state: State, round: Round) -> State:
-        guide = from_rings(state.guides[0])
+        guide = from_rings(state.guides[0].turn)
         lengths = branch_changes(self.problem.alignment, guide)
         problems = decompose(guide, lengths, self.problem.max_subproblem)
 
@@ -141,7 +164,7 @@ class Dcm3(Strategy):
         whole = partial(_search_merged, self.tips, round, state.best.steps, solved[0])
         results = self.engine.map(whole, range(round.width), "Searching the whole tree")
         winner = min(results, key=lambda finds: finds.steps)
-        return State(self._with(state.best, results), [winner.first])
+        return State(self._with(state.best, results), [Guide(winner.first, winner.steps)])
 
 
 def _solve_subproblems(
@@ -167,23 +190,44 @@ def _search_merged(
 
 
 class Fusing(Strategy):
-    """Each task shakes the best tree and its sectors, and the driver fuses what they return."""
+    """Each task explores from the leading tree, and the driver fuses what they return.
+
+    While the leader is stuck, half of the tasks follow rivals from fresh starts instead. A rival
+    takes the lead if it gets shorter, and is replaced when it is stuck too.
+    """
+
+    @staticmethod
+    def default_subproblem(taxa: int) -> int:
+        return min(500, max(SMALLEST_LIMIT, taxa * 2 // 3))
 
     def advance(self, state: State, round: Round) -> State:
-        task = partial(_explore_task, self.tips, round, state.best.steps, state.guides[0])
-        results = self.engine.map(task, range(round.width), "Searching the whole tree")
-        ranked = sorted(results, key=lambda finds: finds.steps)
-        fused = Searcher(self.problem.tips, round.rng(_DRIVER), Meter(round.check), ranked[0].first)
-        for finds in ranked[1:]:
-            fused.fuse(finds.first)
-        return State(self._with(state.best, [*results, Finds.of(fused)]), [fused.turn()])
+        leader, *rivals = state.guides
+        places = (round.width + round.number % 2) // 2 if leader.idle >= _STUCK else 0
+        racing, waiting = rivals[:places], rivals[places:]
+        starts: list[Array | None] = [rival.turn for rival in racing]
+        starts += [None] * (places - len(racing)) + [leader.turn] * (round.width - places)
+        largest = self.problem.max_subproblem
+        task = partial(_explore_task, self.tips, round, state.best.steps, largest)
+        results = self.engine.map(task, list(enumerate(starts)), "Searching the whole tree")
+
+        trees = [*(Guide(finds.first, finds.steps) for finds in results), leader]
+        shortest, *donors = sorted(trees, key=lambda tree: tree.steps)
+        fused = Searcher(self.problem.tips, round.rng(_DRIVER), Meter(round.check), shortest.turn)
+        for donor in donors:
+            fused.fuse(donor.turn)
+        lead = Finds.of(fused)
+
+        racing = [*map(Guide.followed_by, racing, results), *trees[len(racing) : places]]
+        rivals = [r for r in racing if r.idle < _STUCK and r.steps > shortest.steps] + waiting
+        return State(self._with(state.best, [*results, lead]), [leader.followed_by(lead), *rivals])
 
 
 def _explore_task(
-    tips: Shared[Array], round: Round, record: int, turn: Array, number: int
+    tips: Shared[Array], round: Round, record: int, largest: int, item: tuple[int, Array | None]
 ) -> Finds:
+    number, turn = item
     searcher = Searcher(tips.value, round.rng(_WHOLE, number), Meter(round.check), turn)
-    heuristics.explore(searcher, task_budget(tips.value))
+    heuristics.explore(searcher, task_budget(tips.value), largest)
     return harvest(searcher, record)
 
 

@@ -1,5 +1,7 @@
 """The incremental kernels, against a plain Fitch and plain neighbourhoods."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -54,7 +56,7 @@ def test_each_incremental_score_equals_a_full_rescore(seed):
     data, searcher, rng = case(seed)
     assert_consistent(data, searcher)
     for _ in range(6):
-        scope = [EVERYWHERE, NEAR, Scope(3.0, -1.0, 6)][rng.integers(3)]
+        scope = [EVERYWHERE, NEAR, Scope(3.0, 3.0, 6, 0)][rng.integers(3)]
         move(searcher, rng.integers(2 * searcher.taxa - 3), scope, rng.choice([0.0, 1.0, 1000.0]))
         assert_consistent(data, searcher)
 
@@ -65,7 +67,7 @@ def test_an_unlimited_move_is_the_best_of_its_neighbourhood(seed, tbr):
     branch = int(rng.integers(2 * searcher.taxa - 3))
     a, b = (list(plain.rootings(side(searcher.turn(), 2 * branch + k))) for k in (0, 1))
     neighbours = [(x, y) for x in a for y in b if tbr or x is a[0] or y is b[0]]
-    move(searcher, branch, EVERYWHERE if tbr else EVERYWHERE._replace(pair_slack=-1.0))
+    move(searcher, branch, EVERYWHERE if tbr else EVERYWHERE._replace(pair_reach=0))
     assert searcher.steps == min(plain.fitch(data, tree) for tree in neighbours)
 
 
@@ -95,7 +97,7 @@ def test_fusing_never_lengthens_and_uses_only_the_two_trees_splits(seed):
     data, searcher, rng = case(seed, most=60)
     donor = plain.searcher_on(data, rng, searcher.turn())
     for _ in range(rng.integers(8)):
-        move(donor, rng.integers(2 * donor.taxa - 3), Scope(1e9, 1e9, 6), 1000.0)
+        move(donor, rng.integers(2 * donor.taxa - 3), Scope(1e9, 1e9, 6, 3), 1000.0)
     # Another numbering of the branches, as trees from different tasks have.
     donor.load(to_rings(from_rings(donor.turn()), rng))
     ours, theirs = plain.splits(plain.tree_of(searcher)), plain.splits(plain.tree_of(donor))
@@ -122,14 +124,15 @@ def test_a_change_within_a_sector_is_the_same_change_in_the_whole_tree(seed):
     data, searcher, rng = case(seed)
     size = int(rng.integers(4, searcher.taxa + 1))
     before = plain.splits(plain.tree_of(searcher))
-    searcher.in_sector(size, lambda sector: sector.load(random_rings(rng, size)))
+    appeal = rng.random(len(searcher.turn()))
+    searcher.in_sector(size, appeal, lambda sector: sector.load(random_rings(rng, size)))
     assert_consistent(data, searcher)
     assert len(before - plain.splits(plain.tree_of(searcher))) <= size - 3
 
 
 @given(seeds)
 def test_dropping_uncontested_sites_shifts_all_scores_alike(seed):
-    data, searcher, rng = case(seed, most=12)
+    _, searcher, rng = case(seed, most=12)
     fewer = contested_sites(searcher.tips, np.arange(searcher.taxa))
     shifts = set()
     for _ in range(4):
@@ -138,7 +141,7 @@ def test_dropping_uncontested_sites_shifts_all_scores_alike(seed):
     assert len(shifts) == 1
 
 
-@pytest.mark.parametrize("search", [heuristics.ratchet, heuristics.explore])
+@pytest.mark.parametrize("search", [heuristics.ratchet, partial(heuristics.explore, largest=30)])
 @pytest.mark.parametrize("seed", range(8))
 def test_a_task_never_ends_longer_and_keeps_to_its_budget(search, seed):
     data, searcher, _ = case(seed, most=80)
