@@ -59,7 +59,7 @@ def main():
     table = ",\n".join(f"    {i} Taxon_{i}" for i in range(1, 25))
     for run in (1, 2):
         trees = "".join(
-            f"  tree gen.{i}000 = [&U] {sample(truth, lengths)}\n" for i in range(1, 101)
+            f"  tree gen.{i}000 = [&U] {sample(truth, lengths)}\n" for i in range(1, 401)
         )
         head = f"#NEXUS\n[Simulated trees]\nbegin trees;\n  translate\n{table};\n"
         (HERE / f"run{run}.t").write_text(f"{head}{trees}end;\n")

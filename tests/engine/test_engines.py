@@ -49,7 +49,7 @@ def test_executors_use_one_thread_for_blas(spark):
 
 def test_a_url_that_only_the_driver_sees(spark):
     fsspec.filesystem("memory").pipe("/run.t", (EXAMPLES / "run1.t").read_bytes())
-    assert rf_matrix("memory://run.t").values.shape == (100, 100)
+    assert rf_matrix("memory://run.t").values.shape == (400, 400)
     with pytest.raises(InputError, match=r"memory://run\.t: the executor on .* cannot see it"):
         rf_matrix("memory://run.t", spark=spark)
     with pytest.raises(InputError, match="cannot see it"):
