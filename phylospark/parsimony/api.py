@@ -186,9 +186,12 @@ def run(engine: Engine, data: Alignment, settings: Settings, controls: Controls)
     finally:
         method.close()
     first, *others = (partial(_tree, data, settings, t) for t in ended.state.best.trees.values())
-    figures = _figures(method.score(ended.state), sites)
+    tree, score = first(), method.score(ended.state)
+    # The lengths come from an independent count on the alignment itself.
+    assert round(np.nansum(tree.length)) == score, "the search's score is not its tree's length"
+    figures = _figures(score, sites)
     return ParsimonyResult(
-        first(), *figures, ended.stopped, ended.seed, ended.width, ended.trace, others
+        tree, *figures, ended.stopped, ended.seed, ended.width, ended.trace, others
     )
 
 
