@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -40,6 +41,9 @@ def check_output(
     for source in map(_real, inputs):
         if source == target or source.startswith(target + "/"):
             raise InputError(f"{name}: writing this would overwrite an input. Choose another name.")
+    bucket = re.match(r"(s3a?|gc?s)://[^/]+", target)
+    if bucket and not storage.exists(bucket[0]):  # fsspec would create it, typing error and all
+        raise InputError(f"{name}: there is no bucket {bucket[0]}. Check its name and your access.")
     if storage.is_folder(target):
         if not folder:
             raise InputError(f"{name}: this is a folder. Name a file for the output.")
@@ -119,11 +123,11 @@ def _move(source: str, target: str, *, folder: bool) -> None:
     # File by file, because an object store has no folders to move.
     system = storage.filesystem(source)
     root = system._strip_protocol(source)
-    for file in system.find(source) if folder else [root]:
-        destination = target + file[len(root) :]
-        if folder:
-            system.makedirs(destination.rpartition("/")[0], exist_ok=True)
-        system.cp_file(file, destination)
+    files = system.find(source) if folder else [root]
+    copies = [target + file[len(root) :] for file in files]
+    for parent in {copy.rpartition("/")[0] for copy in copies} if folder else ():
+        system.makedirs(parent, exist_ok=True)
+    system.copy(files, copies)
     remove(source)
 
 
