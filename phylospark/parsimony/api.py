@@ -180,7 +180,11 @@ def run(engine: Engine, data: Alignment, settings: Settings, controls: Controls)
 
     method = STRATEGIES[strategy](engine, problem)
     inputs = {"alignment": digest(data), "starting tree": digest(start)}
-    options = {"strategy": strategy, "max_subproblem": int(limit), "max_trees": problem.max_trees}
+    options = {
+        "strategy": strategy,
+        "max_subproblem": int(limit),
+        "max_trees": int(problem.max_trees),
+    }
     try:
         ended = run_search(engine, method, controls, command="mp", inputs=inputs, options=options)
     finally:

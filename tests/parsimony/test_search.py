@@ -80,6 +80,23 @@ def test_a_search_improves_never_worsens_and_resumes(brief, noisy, tmp_path, str
     assert [point.score for point in resumed.trace] == scores
 
 
+@pytest.mark.parametrize("width", [1, 4])
+def test_a_stuck_search_races_rivals_and_resumes_with_them(brief, noisy, tmp_path, width):
+    options, path, raced = {"width": width, "seed": 1}, tmp_path / "c", []
+    for iterations in range(1, 13):
+        stepped = parsimony_search(
+            noisy, iterations=iterations, checkpoint=path, resume=True, **options
+        )
+        leader, *rivals = read_checkpoint(str(path)).state["guide_steps"]
+        assert leader == stepped.informative_score <= min(rivals, default=leader)
+        raced.append(len(rivals))
+    assert raced[:3] == [0, 0, 0] and 0 < max(raced) <= (width + 1) // 2
+    whole = parsimony_search(noisy, iterations=12, checkpoint=tmp_path / "d", **options)
+    assert texts(whole) == texts(stepped)
+    states = [read_checkpoint(str(tmp_path / name)).state for name in "cd"]
+    assert np.array_equal(states[0]["guides"], states[1]["guides"])
+
+
 @pytest.mark.parametrize("strategy", ["fusing", "dcm3"])
 def test_spark_gives_the_same_trees(spark, noisy, strategy):
     options = {"strategy": strategy, "iterations": 1, "width": 3, "seed": 1}
