@@ -45,7 +45,7 @@ def nj(
     """The exact neighbor-joining tree of an alignment or a distance matrix.
 
     Branch lengths are in the units of the distances: for an alignment, substitutions per site.
-    Supports are the percentage of replicates that hold a branch. n taxa take 2 n^2 bytes of
+    Supports are the percentage of replicates that hold a branch. n taxa take 2.1 n^2 bytes of
     memory, which shards can spread over many machines; the tree does not depend on their number.
     """
     from phylospark.engine.outputs import check_output

@@ -18,7 +18,7 @@ from phylospark.engine.runner import Engine, Shared
 from phylospark.engine.storage import PathLike
 from phylospark.formats import matrix_text
 from phylospark.formats.matrix_text import DUST, GREATEST, SQUARE, Layout, TextMatrix, bad_cell
-from phylospark.formats.residues import brief
+from phylospark.formats.residues import brief, check_names
 from phylospark.formats.text import Text
 
 FORMATS = (*matrix_text.FORMATS, "npy", "zarr")
@@ -59,19 +59,6 @@ class MatrixInput:
             first += len(block)
 
 
-def _checked_names(names: Sequence[str], source: str) -> list[str]:
-    first: dict[str, int] = {}
-    for number, name in enumerate(names, 1):
-        if not name:
-            raise InputError(f"{source}: row {number} has no name. Give it one.")
-        if first.setdefault(name, number) != number:
-            raise InputError(
-                f"{source}: rows {first[name]} and {number} are both named {brief(name)}. "
-                "Rename or remove one."
-            )
-    return list(names)
-
-
 def _square_names(
     source: str, shape: Sequence[int], dtype: np.dtype, rows: Any, columns: Any
 ) -> list[str]:
@@ -89,7 +76,9 @@ def _square_names(
             f"{source}: its labels do not fit its {shape[0]:,} rows. Give one name a row, and the "
             "same for the columns."
         )
-    return _checked_names([str(name) for name in rows], source)
+    names = [str(name) for name in rows]
+    check_names(names, source, "row")
+    return names
 
 
 def _text_blocks(matrix: TextMatrix, height: int) -> Iterator[Array]:
@@ -191,8 +180,8 @@ def open_matrix(path: PathLike, format: str | None = None) -> MatrixInput:
     if format == "npy" or (not format and text.head().startswith(NPY_MAGIC)):
         return _open_npy(text, where)
     found = matrix_text.survey(text, format)
-    names = _checked_names(found.names, text.name)
-    return MatrixInput(text.name, names, found.layout, partial(_text_blocks, found), [where])
+    check_names(found.names, text.name, "row")
+    return MatrixInput(text.name, found.names, found.layout, partial(_text_blocks, found), [where])
 
 
 def _held_blocks(values: Shared[Array], height: int) -> Iterator[Array]:

@@ -90,18 +90,23 @@ def encode(found: Sequences, source: str, kind: str | None) -> Alignment:
     return Alignment(found.names, codes, alphabet)
 
 
+def check_names(names: Iterable[str], source: str, noun: str) -> None:
+    """Refuse a missing or repeated name."""
+    first: dict[str, int] = {}
+    for number, name in enumerate(names, 1):
+        if not name:
+            raise InputError(f"{source}: {noun} {number} has no name. Give it one.")
+        if first.setdefault(name, number) != number:
+            raise InputError(
+                f"{source}: {noun}s {first[name]} and {number} are both named {brief(name)}. "
+                "Rename or remove one."
+            )
+
+
 def _check_shape(found: Sequences, source: str) -> None:
     if not found.names:
         raise InputError(f"{source}: the file holds no sequence.")
-    first: dict[str, int] = {}
-    for number, name in enumerate(found.names, 1):
-        if not name:
-            raise InputError(f"{source}: sequence {number} has no name. Give it one.")
-        if first.setdefault(name, number) != number:
-            raise InputError(
-                f"{source}: sequences {first[name]} and {number} are both named {brief(name)}. "
-                "Rename or remove one."
-            )
+    check_names(found.names, source, "sequence")
     sites = Counter(map(len, found.rows)).most_common(1)[0][0]
     usual = next(n for n, row in zip(found.names, found.rows, strict=True) if len(row) == sites)
     for name, row in zip(found.names, found.rows, strict=True):

@@ -24,7 +24,7 @@ def _work(shard: Shard, chunk: int) -> None:
     last = count - chunk * CHUNK
     first = max(0, last - CHUNK)
     if now.task == SCAN:
-        scan(rows, bounds, nodes.mean, 1 / now.grain, bounds.suspects[chunk])
+        scan(rows, bounds, nodes, 1 / now.grain, bounds.suspects[chunk])
     elif now.task == LOOSEN:
         loosen(bounds, rows.slot, nodes, 1 / now.grain, first, last)
     else:

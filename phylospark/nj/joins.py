@@ -98,7 +98,7 @@ def _sum(values: Array) -> float:
 def _reduce(nodes: Nodes, width: int, share: float, offset: float, per_other: float) -> None:
     """Find the new node's distances, the others' new means, and how far those have risen."""
     to_a, to_b, fresh = nodes.pair[0], nodes.pair[1], nodes.pair[2]
-    total, mean, fall = nodes.total, nodes.mean, FAR
+    total, mean, hidden, shown, fall = nodes.total, nodes.mean, nodes.hidden, nodes.shown, FAR
     for first in range(0, width + 1, BLOCK):
         for k in range(np.uint64(first), np.uint64(min(first + BLOCK, width))):
             alive, a, b = mean[k] > -FAR, np.float64(to_a[k]), np.float64(to_b[k])
@@ -107,6 +107,7 @@ def _reduce(nodes: Nodes, width: int, share: float, offset: float, per_other: fl
             total[k] = now = total[k] + (distance - a - b)
             fall = least(fall, mean[k] - now * per_other if alive else FAR)
             mean[k] = now * per_other if alive else -FAR
+            shown[k] = mean[k] - hidden[k]
         nodes.drift[first // BLOCK] = -fall if fall < FAR else 0.0
 
 
@@ -151,7 +152,8 @@ def _join(nodes: Nodes, status: Array, parent: Array, length: Array) -> bool:
     twin = now.live < len(parent) // 2 and _same(fresh[:-1], nodes.pair[3], nodes.mean, new - 1)
     _copy(fresh, nodes.pair[3])
     nodes.total[new] = nodes.total[new - 1] if twin else _sum(fresh)
-    nodes.mean[new] = nodes.total[new] * per_other
+    nodes.mean[new], nodes.hidden[new] = nodes.total[new] * per_other, FAR if twin else 0.0
+    nodes.shown[new] = nodes.mean[new] - nodes.hidden[new]
     # Every shard knows the new node's best pair, so none need look for worse.
     now.ceiling = grade(least_gap(fresh, nodes.mean) - nodes.mean[new], 1 / now.grain)
     return twin
@@ -169,10 +171,22 @@ def _reset(shard: Shard, slot: int, rest: float) -> None:
 
 
 @kernel(allocates=False)
+def _show(shard: Shard, slot: int) -> None:
+    """Make a twin the first of its kind. No bound has allowed for it, so all rows are read again.
+
+    That is rare, because ties go to later columns and so the first twin is joined last.
+    """
+    shard.nodes.hidden[slot], shard.nodes.shown[slot] = 0, shard.nodes.mean[slot]
+    for r in range(shard.post.held[shard.status[0].rank]):
+        if shard.nodes.mean[shard.rows.slot[r]] > -FAR:
+            shard.bounds.rest[r] = -FAR
+
+
+@kernel(allocates=False)
 def _retire(shard: Shard, made_twin: bool) -> None:
     """Stop searching a, b and a twin of the new node, and start on twins that are now the last."""
     twins, number, now = shard.twins, shard.nodes.number, shard.status[0]
-    for slot in (now.a, now.b):
+    for slot in (now.b, now.a):
         _reset(shard, slot, FAR)
         before, after = twins[0, number[slot]], twins[1, number[slot]]
         if after >= 0:
@@ -181,6 +195,8 @@ def _retire(shard: Shard, made_twin: bool) -> None:
             twins[1, before] = after
         if before >= 0 and after < 0:
             _reset(shard, rows_through(number, now.width, before) - 1, -FAR)
+        if before < 0 and after >= 0:
+            _show(shard, rows_through(number, now.width, after) - 1)
     if made_twin:
         older, newer = number[now.width - 2], number[now.width - 1]
         twins[1, older], twins[0, newer] = newer, older
@@ -218,6 +234,7 @@ def _squeeze(rows: Rows, bounds: Bounds, nodes: Nodes, post: Post, status: Array
         if nodes.mean[k] > -FAR:
             old[kept], nodes.number[kept] = k, nodes.number[k]
             nodes.total[kept], nodes.mean[kept] = nodes.total[k], nodes.mean[k]
+            nodes.hidden[kept], nodes.shown[kept] = nodes.hidden[k], nodes.shown[k]
             nodes.excess[kept], nodes.pair[3, kept] = nodes.excess[k], nodes.pair[3, k]
             kept += 1
     for shard in range(len(post.held)):
@@ -261,7 +278,8 @@ def _propose(shard: Shard) -> None:
     offer[0] = np.inf
     if row >= 0:
         offer[0], offer[1] = best, rows.slot[row]
-        offer[2] = best_column(rows, bounds, shard.nodes.mean, row, 1 / now.grain)
+        has_twin = shard.twins[1, shard.nodes.number[bounds.nearest[row]]] >= 0
+        offer[2] = best_column(rows, bounds, shard.nodes.mean, row, has_twin, 1 / now.grain)
 
 
 @kernel(allocates=False)

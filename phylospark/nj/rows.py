@@ -34,26 +34,26 @@ def least_gap(distances: Array, mean: Array) -> float:
 
 
 @kernel(allocates=False)
-def scan(rows: Rows, bounds: Bounds, mean: Array, per_grain: float, r: int) -> None:
+def scan(rows: Rows, bounds: Bounds, nodes: Nodes, per_grain: float, r: int) -> None:
     """Read a row, and make its bounds tight."""
     size: Any = np.int64(rows.slot[r])
     row = rows.cells[rows.start[r] : rows.start[r] + size]
-    low, second, first = FAR, FAR, 0
+    low, second, first, shown = FAR, FAR, 0, nodes.shown
     for at in range(0, size, BLOCK):
-        value = least_gap(row[at : at + BLOCK], mean[at:])
+        value = least_gap(row[at : at + BLOCK], shown[at:])
         second = least(second, max(value, low))
         if value < low:
             low, first = value, at
     nearest, distance = 0, FAR
     for j in range(first, min(first + BLOCK, size)):
-        value = row[j] - mean[j]
+        value = row[j] - shown[j]
         if value == low and distance == FAR:
             nearest, distance = j, np.float64(row[j])
         else:
             second = least(second, value)
     bounds.nearest[r], bounds.distance[r], bounds.rest[r] = nearest, distance, second
-    bounds.known[r] = grade(low - mean[size], per_grain)
-    bounds.hope[r] = grade(second - mean[size], per_grain)
+    bounds.known[r] = grade(low - nodes.mean[size], per_grain)
+    bounds.hope[r] = grade(second - nodes.mean[size], per_grain)
 
 
 @kernel(allocates=False)

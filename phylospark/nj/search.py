@@ -48,10 +48,12 @@ def list_suspects(hope: Array, end: int, best: float, row: int, out: Array) -> t
 
 
 @kernel(allocates=False)
-def best_column(rows: Rows, bounds: Bounds, mean: Array, r: int, per_grain: float) -> int:
-    """The last column that gives a row its best grade."""
+def best_column(
+    rows: Rows, bounds: Bounds, mean: Array, r: int, has_twin: bool, per_grain: float
+) -> int:
+    """The last column that gives a row its best grade. `has_twin` is said of its nearest."""
     nearest = np.int64(bounds.nearest[r])
-    if bounds.hope[r] <= bounds.known[r]:
+    if has_twin or bounds.hope[r] <= bounds.known[r]:
         row, own = rows.cells[rows.start[r] :], mean[rows.slot[r]]
         for j in range(np.int64(rows.slot[r]) - 1, nearest, -1):
             if grade(row[j] - mean[j] - own, per_grain) <= bounds.known[r]:

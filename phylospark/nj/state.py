@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 class Bounds(NamedTuple):
     """What is known of each of a shard's rows without reading it.
 
-    Invariant: every live column j of the row but `nearest` has distance - mean[j] >= `rest`.
+    Invariant: every column j of the row but `nearest` has distance - shown[j] >= `rest`.
     A row that cannot win has FAR for both `distance` and `rest`; one never read has `rest` -FAR.
     """
 
@@ -61,6 +61,8 @@ class Nodes(NamedTuple):
 
     total: Array  # float64, the sum of distances to the live nodes
     mean: Array  # total / (live - 2), or -FAR if the slot is dead
+    hidden: Array  # FAR for a twin of an earlier live node, else 0
+    shown: Array  # mean - hidden: as columns, the first twin stands for all
     excess: Array  # BIONJ's variance of a pair is its distance plus the excess of both
     number: Array  # uint32, in the tree; ascending
     pair: Array  # (4, slots) float32: distances to a, b, their join, and the join before
@@ -143,6 +145,8 @@ def new_shard(
     nodes = Nodes(
         total=padded(total),
         mean=padded(total / max(1, taxa - 2)),
+        hidden=padded(np.where(before < 0, 0, FAR)),
+        shown=padded(np.where(before < 0, total / max(1, taxa - 2), -FAR)),
         excess=np.zeros(room),
         number=np.arange(room, dtype=np.uint32),
         pair=np.zeros((4, room), np.float32),

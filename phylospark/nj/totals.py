@@ -2,7 +2,7 @@
 
 Two taxa are twins if they are equally far from every other, as identical sequences are. Twins
 stay twins until one is joined, and each of their pairs ties. A tie goes to the later row, so only
-the last live twin's row need ever be searched.
+the last live twin's row need ever be searched; and among its columns, only the first twin.
 """
 
 from concurrent.futures import ThreadPoolExecutor

@@ -89,12 +89,19 @@ def test_threads_inside_shards_change_nothing():
 @pytest.mark.parametrize("bionj", [False, True])
 @pytest.mark.parametrize(
     "make",
-    [diverged, outbreak, partial(outbreak, mutations=0), partial(outbreak, dropout=0.3), star],
+    [
+        diverged,
+        outbreak,
+        partial(outbreak, mutations=0),
+        partial(outbreak, dropout=0.3),
+        star,
+        partial(star, sites=300),
+    ],
 )
 def test_work_stays_quadratic(make, bionj):
     packed = Packed.of(make(2000), DNA, Model.of(None, "dna"))
     scanned = join_shard(partial(compute_rows, packed), 2000, bionj, Link()).scanned
-    assert scanned < 8 * 2000**2  # a full search reads n^3 / 6, which here is 333 n^2
+    assert scanned < 4 * 2000**2  # a full search reads n^3 / 6, which here is 333 n^2
 
 
 def test_the_smallest_trees():
