@@ -184,8 +184,8 @@ class TextMatrix:
             raise self._misfit(*reach, number, f"{problem}. Look for empty or extra cells.")
         if self.layout.diagonal and abs(own := values[row * self.layout.lower]) > DUST:
             problem = f"the distance of {brief(name)} to itself is {_shown(own)}"
-            reach = len(values) * self.layout.lower
-            raise self._misfit(row, reach, number, f"{problem}. Give distances, with 0 there.")
+            agreed = len(values) * self.layout.lower
+            raise self._misfit(row, agreed, number, f"{problem}. Give distances, with 0 there.")
         return values
 
     def _misfit(self, row: int, numbers: int, line: int, message: str) -> _Misfit:
