@@ -22,7 +22,7 @@ _SHAKEN = 0.5
 
 
 class Scored(NamedTuple):
-    """A tree and its log-likelihood. One from a Climber is good only for that Climber."""
+    """A tree and its log-likelihood, in single precision."""
 
     value: float
     tree: Topology

@@ -23,7 +23,7 @@ from phylospark.core.tree import Tree
 from phylospark.engine.checkpoint import TracePoint
 from phylospark.engine.runner import Engine, Shared
 from phylospark.engine.search import Method, Round, record_rounds
-from phylospark.likelihood.climber import Climber, Scored
+from phylospark.likelihood.climber import Climber
 from phylospark.likelihood.convert import tree_of
 from phylospark.likelihood.fit import fit
 from phylospark.likelihood.model import Model
@@ -31,7 +31,7 @@ from phylospark.likelihood.sites import Sites
 from phylospark.likelihood.starts import (
     bionj_start,
     distance_matrix,
-    distance_rows,
+    distances_here,
     parsimony_start,
 )
 from phylospark.likelihood.stopping import last_iteration
@@ -73,9 +73,10 @@ class Standing:
 
 
 class Report(NamedTuple):
-    """What a task found: its version of the best tree, and its candidate if that goes on."""
+    """A task's version of the best tree, what that gained, and its candidate if that goes on."""
 
-    best: Scored
+    tree: Topology
+    gain: float
     candidate: Topology | None = None
 
 
@@ -107,7 +108,9 @@ def iqpnni_task(
     task: int,
 ) -> Report:
     climber = Climber(sites.value, model, best, round.check, spr=False)
-    return Report(climber.puzzled(climber.scored(best), distances.value, round.rng(task), work))
+    given = climber.scored(best)
+    found = climber.puzzled(given, distances.value, round.rng(task), work)
+    return Report(found.tree, found.value - given.value)
 
 
 def pool_task(
@@ -123,11 +126,11 @@ def pool_task(
     climber = Climber(sites.value, model, best, round.check, spr=True)
     before = climber.scored(tree) if tree else climber.climbed(parsimony_start(sites.value, rng))
     candidate = climber.kicked(before, rng, work // 2)
-    found = climber.fused(climber.scored(best), candidate)
-    found = climber.kicked(found, rng, work)
+    given = climber.scored(best)
+    found = climber.kicked(climber.fused(given, candidate), rng, work)
     # A candidate that is stuck, or has caught up, has nothing more to give.
     promising = before.value + _RECORD < candidate.value < found.value - _RECORD
-    return Report(found, candidate.tree if promising else None)
+    return Report(found.tree, found.value - given.value, candidate.tree if promising else None)
 
 
 class LikelihoodSearch(Method[Standing]):
@@ -171,6 +174,8 @@ class LikelihoodSearch(Method[Standing]):
 
     def start(self, round: Round) -> Standing:
         tree = self.first_tree or bionj_start(self.sites, self.distances)
+        if self.pooled:
+            vars(self).pop("distances", None)  # large, and not needed again
         with self.engine.progress.stage("Fitting the first tree"):
             first = _first_standing(self.sites, self.model, tree, round.check, spr=self.pooled)
         return replace(first, pool=[None] * round.width)
@@ -185,7 +190,7 @@ class LikelihoodSearch(Method[Standing]):
         else:
             step = partial(iqpnni_task, self.shared_sites, self.shared_distances, *given)
             reports = self.engine.map(step, range(round.width), "Rounds")
-        tree = self._merged(state, [report.best for report in reports], round)
+        tree = self._merged(state.model, reports, round)
         value = Workspace(self.sites, state.model, tree).evaluate()
         if value > state.fitted_at + _REFIT_AFTER:
             state = refitted(self.sites, state.model, tree, _ROUGH, round.check)
@@ -193,14 +198,15 @@ class LikelihoodSearch(Method[Standing]):
             state = replace(state, tree=tree, value=value)
         return replace(state, pool=[report.candidate for report in reports])
 
-    def _merged(self, state: Standing, results: list[Scored], round: Round) -> Topology:
-        best, *others = sorted(results, key=lambda result: -result.value)
-        others = [other for other in others if other.value > state.value + _RECORD]
-        if self.pooled and others:
-            climber = Climber(self.sites, state.model, best.tree, round.check, spr=True)
-            best = climber.scored(best.tree)
-            for other in others:
-                best = climber.fused(best, other)
+    def _merged(self, model: Model, reports: list[Report], round: Round) -> Topology:
+        first, *others = sorted(reports, key=lambda report: -report.gain)
+        donors = [other.tree for other in others if other.gain > _RECORD]
+        if not (self.pooled and donors):
+            return first.tree
+        climber = Climber(self.sites, model, first.tree, round.check, spr=True)
+        best = climber.scored(first.tree)
+        for donor in donors:
+            best = climber.fused(best, climber.scored(donor))
         return best.tree
 
     def finished(self, state: Standing) -> Standing:
@@ -260,7 +266,7 @@ def replicate_tree(
 ) -> Topology:
     """A short search of resampled sites. It knows nothing of the best tree, only of its model."""
     sites = sites.resampled(rng)
-    distances = None if pooled else distance_rows(sites, (0, sites.taxa))
+    distances = None if pooled else distances_here(sites)
     tree = parsimony_start(sites, rng) if distances is None else bionj_start(sites, distances)
     fitted = refitted(sites, model.recounted(sites), tree, 10 * _ROUGH, check)
     climber = Climber(sites, fitted.model, fitted.tree, check, spr=pooled)

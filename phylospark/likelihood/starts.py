@@ -13,7 +13,7 @@ from phylospark.likelihood.convert import starting_topology
 from phylospark.likelihood.sites import Sites
 from phylospark.likelihood.topology import Topology
 from phylospark.likelihood.workspace import shortest_branch
-from phylospark.nj.distances import Capped, Model, Packed
+from phylospark.nj.distances import DEFAULT_CAP, Capped, Model, Packed
 from phylospark.nj.shard import join_shard
 from phylospark.nj.state import Rows
 from phylospark.parsimony.starting import parsimony_tree
@@ -21,7 +21,7 @@ from phylospark.parsimony.starting import parsimony_tree
 _TILE_CELLS = 1 << 24
 
 
-def distance_rows(sites: Sites, span: tuple[int, int]) -> Array:
+def _distance_rows(sites: Sites, span: tuple[int, int]) -> Array:
     """Some rows of the Jukes-Cantor or Poisson distances, as float32."""
     model = Model.of(None, sites.alphabet.kind)
     packed = Packed.of(sites.alignment().codes, sites.alphabet, model)
@@ -29,13 +29,25 @@ def distance_rows(sites: Sites, span: tuple[int, int]) -> Array:
 
 
 def _shared_rows(sites: Shared[Sites], span: tuple[int, int]) -> Array:
-    return distance_rows(sites.value, span)
+    return _distance_rows(sites.value, span)
 
 
 def distance_matrix(engine: Engine, sites: Shared[Sites], taxa: int) -> Array:
     """All the distances, with a stripe of rows to each task."""
     spans = even_spans(taxa, max(engine.cores, taxa * taxa // _TILE_CELLS))
-    return np.concatenate(engine.map(partial(_shared_rows, sites), spans, "Computing distances"))
+    rows = engine.map(partial(_shared_rows, sites), spans, "Computing distances")
+    return _tamed(np.concatenate(rows))
+
+
+def distances_here(sites: Sites) -> Array:
+    """`distance_matrix`, inside a task."""
+    return _tamed(_distance_rows(sites, (0, sites.taxa)))
+
+
+def _tamed(distances: Array) -> Array:
+    """Pairs that have no distance get the greatest of the others. The cap would bend the tree."""
+    greatest = distances.max(initial=0, where=distances < DEFAULT_CAP)
+    return np.minimum(distances, greatest or 1, out=distances)
 
 
 def _numbered(tree: Tree, sites: Sites) -> Topology:

@@ -34,7 +34,7 @@ def workspace_bytes(sites: Sites, model: Model, dtype: Any = np.float64) -> int:
 def work_in(seconds: float, sites: Sites, model: Model) -> int:
     """The `Workspace.work` that a current core does in about this time, in single precision."""
     cell = 0.25e-9 if sites.states == 4 else 3.7e-9
-    return int(seconds / (6e-8 + cell * len(sites.weights) * model.categories))
+    return int(seconds / (1.5e-7 + cell * len(sites.weights) * model.categories))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
