@@ -12,7 +12,7 @@ regions into the best tree; the driver then fuses the gains of all the tasks.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from phylospark.core.arrays import Array, even_spans
 from phylospark.core.support import split_counts
 from phylospark.core.tree import Tree
 from phylospark.engine.checkpoint import TracePoint
-from phylospark.engine.runner import Engine, Shared
+from phylospark.engine.runner import Engine, Held, Shared
 from phylospark.engine.search import Method, Round, record_rounds
 from phylospark.likelihood.climber import Climber
 from phylospark.likelihood.convert import tree_of
@@ -46,7 +46,8 @@ _TASK_SECONDS = 2.5
 _PATIENCE_WORK = 80_000  # of all tasks together, without a record, before the search may stop
 _REPLICATE_WORK = 1_500
 _CLOSING_WORK = 700  # the last fit, in terms of single precision
-_LEAST_PATIENCE = 3
+_LEAST_PATIENCE = 3  # rounds
+_FUSED_AT_ONCE = 4  # trees
 
 # In log-likelihood units.
 _GAIN = 0.01
@@ -133,6 +134,13 @@ def pool_task(
     return Report(found.tree, found.value - given.value, candidate.tree if promising else None)
 
 
+def fuse_task(sites: Shared[Sites], model: Model, round: Round, trees: list[Topology]) -> Topology:
+    if len(trees) == 1:
+        return trees[0]
+    climber = Climber(sites.value, model, trees[0], round.check, spr=True)
+    return reduce(climber.fused, map(climber.scored, trees)).tree
+
+
 class LikelihoodSearch(Method[Standing]):
     """Both strategies, for the shared search loop."""
 
@@ -199,15 +207,14 @@ class LikelihoodSearch(Method[Standing]):
         return replace(state, pool=[report.candidate for report in reports])
 
     def _merged(self, model: Model, reports: list[Report], round: Round) -> Topology:
+        """The best result, with the others' gains. A wide round fuses in tasks, level by level."""
         first, *others = sorted(reports, key=lambda report: -report.gain)
-        donors = [other.tree for other in others if other.gain > _RECORD]
-        if not (self.pooled and donors):
-            return first.tree
-        climber = Climber(self.sites, model, first.tree, round.check, spr=True)
-        best = climber.scored(first.tree)
-        for donor in donors:
-            best = climber.fused(best, climber.scored(donor))
-        return best.tree
+        trees = [first.tree, *(o.tree for o in others if self.pooled and o.gain > _RECORD)]
+        while len(trees) > _FUSED_AT_ONCE:
+            groups = [trees[i : i + _FUSED_AT_ONCE] for i in range(0, len(trees), _FUSED_AT_ONCE)]
+            task = partial(fuse_task, self.shared_sites, model, round)
+            trees = self.engine.map(task, groups, "Fusing")
+        return fuse_task(Held(self.sites), model, round, trees)
 
     def finished(self, state: Standing) -> Standing:
         """The best tree with its lengths and model fitted in full."""

@@ -11,7 +11,7 @@ _MOST_PATIENCE = 3
 def weibull_bound(records: Sequence[int]) -> float:
     """The iteration by which a further record would have come, with 95% confidence.
 
-    The rule of Vinh and von Haeseler (2004), after Cooke (1980). `records` are the iterations
+    The rule of Vinh and von Haeseler (2004). `records` are the iterations
     that found a better tree, in order. With too few of them, it is the last.
     """
     first, *middle, last = records if len(records) >= _FEWEST_RECORDS else (0, records[-1])

@@ -99,6 +99,23 @@ def test_ctrl_c_writes_the_best_tree_and_resume_goes_on(
     assert broken.read_bytes() == whole.read_bytes()
 
 
+def test_a_wide_round_fuses_in_tasks_and_beats_each_of_them(monkeypatch):
+    monkeypatch.setattr(stages, "_TASK_WORK", (800, 800))
+    rng, engine, gains = np.random.default_rng(2), ThreadEngine(), []
+    noisy, task = plain.simulate(rng, plain.random_tree(rng, 150, 0.3), 30), stages.pool_task
+
+    def recording(*arguments):
+        report = task(*arguments)
+        gains.append(report.gain)
+        return report
+
+    monkeypatch.setattr(stages, "pool_task", recording)
+    monkeypatch.setattr(stages, "_REFIT_AFTER", np.inf)
+    result = likelihood_search(noisy, model="JC", seed=1, width=9, iterations=1, spark=engine)
+    assert "Fusing" in engine.progress.seconds
+    assert result.trace[1].score - result.trace[0].score > max(gains) + 0.5
+
+
 def test_ctrl_c_in_the_bootstrap_keeps_the_tree(cli, fasta, monkeypatch):
     interrupting(monkeypatch, "bootstrap")
     done = cli("ml", fasta, "-m", "JC", "--iterations", 0, "--bootstrap", 5)
