@@ -15,6 +15,7 @@ import typer
 
 from phylospark.core.errors import InputError, PhylosparkError
 from phylospark.core.version import VERSION
+from phylospark.engine.runner import THREAD_VARIABLES
 
 COMMANDS = (
     "rf", "summarize", "consensus", "support", "index", "prune", "serve",
@@ -74,7 +75,7 @@ def run(arguments: Sequence[str]) -> int:
 def main(command: str | None = None) -> NoReturn:
     """The entry point of `phylospark`, and with a command, of the scripts in jobs/."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as on Ctrl-C
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")  # tasks are our unit of parallel work
     gc.set_threshold(100_000)  # imports make many objects, and our data makes few
     if "PYSPARK_GATEWAY_PORT" in os.environ:

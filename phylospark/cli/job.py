@@ -4,7 +4,6 @@ import inspect
 import json
 import logging
 import os
-import secrets
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,6 +18,7 @@ import typer
 from phylospark.cli import options
 from phylospark.core.cache import cache_folder, source_digest
 from phylospark.core.errors import InputError, log
+from phylospark.core.seeds import seed_or_drawn
 from phylospark.core.version import VERSION
 from phylospark.sweep import TIMINGS_VARIABLE
 
@@ -50,9 +50,7 @@ class Job:
 
     def seed(self, given: int | None) -> int:
         """The user's seed, or a fresh one that is reported. Either goes into the record."""
-        self._seed = secrets.randbelow(2**31) if given is None else given
-        if given is None:
-            log.info(f"Seed: {self._seed}")
+        self._seed = seed_or_drawn(given)
         return self._seed
 
     def timings(self) -> dict[str, Any]:

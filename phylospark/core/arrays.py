@@ -1,10 +1,11 @@
 """Small array idioms that every layer uses."""
 
+import math
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array = NDArray[Any]
 
@@ -27,3 +28,11 @@ def weighted_spans(weights: ArrayLike, limit: float) -> list[tuple[int, int]]:
     parts = max(1, int(-(-offsets[-1] // limit)))
     cuts = np.searchsorted(offsets, offsets[-1] * np.arange(1, parts) / parts)
     return list(pairwise(sorted({0, *cuts.tolist(), len(offsets) - 1})))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,12 +1,14 @@
 """Names: decoding, compact storage and matching."""
 
 import codecs
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from phylospark.core.arrays import Array, offsets_of
+from phylospark.core.errors import InputError, some
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -75,3 +77,23 @@ class Labels:
     def __iter__(self) -> Iterator[str]:
         data = self.data.tobytes()
         return (decode(data[start:end]) for start, end in pairwise(self.offsets.tolist()))
+
+
+def match_tips(tips: Sequence[str], names: Sequence[str], source: str) -> list[int]:
+    """Each tip's position among an alignment's names. Tips and sequences must pair off."""
+    index = NameIndex(names)
+    rows = [index.find(tip) for tip in tips]
+    seen = Counter(rows)
+    faults = {
+        "these tips are not in the alignment": [
+            tip or "(no name)" for tip, row in zip(tips, rows, strict=True) if row < 0
+        ],
+        "these tips occur more than once": [n for row, n in enumerate(names) if seen[row] > 1],
+        "these sequences are not in the tree": [n for row, n in enumerate(names) if not seen[row]],
+    }
+    for fault, which in faults.items():
+        if which:
+            raise InputError(
+                f"{source}: {fault}: {some(which)}. The tree needs one tip for each sequence."
+            )
+    return rows

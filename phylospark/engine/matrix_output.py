@@ -16,7 +16,8 @@ import numpy as np
 from phylospark.core.arrays import Array, even_spans
 from phylospark.core.errors import InputError, size_text
 from phylospark.engine import outputs, storage
-from phylospark.engine.runner import Engine
+from phylospark.engine.memory import free_memory
+from phylospark.engine.runner import Engine, ThreadEngine
 from phylospark.engine.storage import PathLike
 from phylospark.formats.matrix_writer import MatrixFormat, labels_text, npy_header
 
@@ -231,11 +232,7 @@ def matrix_writer(
 
 
 def _check_memory(engine: Engine, size: int) -> None:
-    import psutil
-
-    from phylospark.engine.runner import ThreadEngine
-
-    limit = psutil.virtual_memory().available // 2
+    limit = free_memory() // 2
     if not isinstance(engine, ThreadEngine):
         limit = min(limit, _COLLECT_BYTES)
     if size > limit:

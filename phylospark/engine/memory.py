@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from phylospark.core.errors import PhylosparkError, size_text
 from phylospark.engine.runner import Engine
 from phylospark.engine.spark import SparkEngine
 
@@ -25,7 +26,16 @@ def free_memory(_item: object = None) -> int:
     return max(0, free)
 
 
-def _bytes(size: str) -> int:
+def require_memory(who: str, needed: float, room: int, remedy: str) -> None:
+    """Refuse work that cannot fit, with the estimate and the way out."""
+    if needed > room:
+        raise PhylosparkError(
+            f"{who} would need about {size_text(needed)} of memory, and {size_text(room)} is "
+            f"free. {remedy}."
+        )
+
+
+def property_bytes(size: str) -> int:
     """A Spark memory property, whose default unit is MiB."""
     match = re.fullmatch(r"(\d+)\s*([kmgt]?)(b?)", size.strip().lower())
     if not match:
@@ -42,9 +52,9 @@ def executor_room(engine: Engine) -> int:
         room = free_memory()
     else:
         room = min(engine.map(free_memory, range(executors), "Measuring memory"))
-    if granted := _bytes(conf.get("spark.executor.pyspark.memory", "0")):
+    if granted := property_bytes(conf.get("spark.executor.pyspark.memory", "0")):
         return min(room, granted)
     if engine.context.master == "yarn":  # which kills a container that outgrows its request
-        default = max(384 << 20, _bytes(conf.get("spark.executor.memory", "1g")) // 10)
-        return min(room, _bytes(conf.get("spark.executor.memoryOverhead", "0")) or default)
+        default = max(384 << 20, property_bytes(conf.get("spark.executor.memory", "1g")) // 10)
+        return min(room, property_bytes(conf.get("spark.executor.memoryOverhead", "0")) or default)
     return room

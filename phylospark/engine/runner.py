@@ -9,6 +9,9 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from phylospark.engine.progress import Progress
 
+# These limit BLAS, which must not use more cores than its task was given.
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
 T = TypeVar("T")
 U = TypeVar("U")
 V = TypeVar("V")

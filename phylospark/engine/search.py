@@ -7,7 +7,6 @@ choose where to leave it. An iteration that is cut short is dropped whole.
 
 import math
 import os
-import secrets
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -19,6 +18,7 @@ import numpy as np
 
 from phylospark.core.arrays import Array
 from phylospark.core.errors import InputError, PhylosparkError, counted, log
+from phylospark.core.seeds import seed_or_drawn
 from phylospark.core.version import VERSION
 from phylospark.engine import checkpoint as checkpoints
 from phylospark.engine import storage
@@ -182,9 +182,7 @@ def run_search(
     if path and earlier:
         checkpoints.check_same_search(path, earlier, command, inputs, settings)
         settings = dict(earlier.options)
-    if "seed" not in settings:
-        settings["seed"] = secrets.randbelow(2**31)
-        log.info(f"Seed: {settings['seed']}")
+    settings["seed"] = seed_or_drawn(settings.get("seed"))
     settings["width"] = settings.get("width") or engine.cores
 
     run = _Run(engine, method, controls, path, Checkpoint(command, inputs, settings, [], {}))

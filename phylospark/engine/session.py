@@ -14,11 +14,11 @@ from typing import Any
 
 from phylospark.core.errors import InputError, PhylosparkError, log
 from phylospark.engine import jvm
+from phylospark.engine.memory import property_bytes
 from phylospark.engine.progress import Progress
-from phylospark.engine.runner import Engine, ThreadEngine
+from phylospark.engine.runner import THREAD_VARIABLES, Engine, ThreadEngine
 from phylospark.engine.spark import SparkEngine, root_cause
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MASTER = re.compile(
     r"local(\[(\*|[1-9]\d*)(,\s*\d+)?\])?|local-cluster\[\d+,\s*\d+,\s*\d+\]|yarn|\w+://.+"
 )
@@ -69,8 +69,7 @@ def _local_master(shape: tuple[int, int] | None, conf: Mapping[str, str]) -> str
         return "local[*]"
     if shape[0] == 1:
         return f"local[{shape[1]}]"
-    size = re.fullmatch(r"(\d+)([mg])b?", conf.get("spark.executor.memory", "").lower())
-    megabytes = int(size[1]) * (1024 if size[2] == "g" else 1) if size else 1024
+    megabytes = property_bytes(conf.get("spark.executor.memory", "1g")) >> 20
     return f"local-cluster[{shape[0]},{shape[1]},{megabytes}]"
 
 

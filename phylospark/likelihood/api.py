@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from phylospark.core.alignment import Alignment
-from phylospark.core.errors import InputError, PhylosparkError, choose, counted, log, size_text
+from phylospark.core.errors import InputError, choose, counted, log, size_text
+from phylospark.core.names import match_tips
 from phylospark.core.rooting import Outgroup, check_rooting, root_tree
 from phylospark.core.support import with_counts
 from phylospark.core.tree import Tree
 from phylospark.engine.alignment_io import as_alignment
 from phylospark.engine.checkpoint import TracePoint, digest
-from phylospark.engine.memory import executor_room, free_memory
+from phylospark.engine.memory import executor_room, free_memory, require_memory
 from phylospark.engine.runner import Engine, as_engine
 from phylospark.engine.search import Controls, run_search
 from phylospark.engine.storage import PathLike
@@ -69,15 +70,7 @@ def _source(given: object, otherwise: str) -> str:
 
 def _tree_and_rows(given: Tree | PathLike, names: list[str]) -> tuple[Tree, list[int]]:
     tree = given if isinstance(given, Tree) else read_tree(given)
-    return tree, convert.tip_rows(tree, names, _source(given, "the tree"))
-
-
-def _check_memory(who: str, needed: int, room: int, remedy: str) -> None:
-    if needed > room:
-        raise PhylosparkError(
-            f"{who} would need about {size_text(needed)} of memory, and {size_text(room)} is "
-            f"free. {remedy}."
-        )
+    return tree, match_tips(tree.tip_names, names, _source(given, "the tree"))
 
 
 def score_likelihood(
@@ -104,7 +97,7 @@ def score_likelihood(
     sites = sites_of(data, _source(alignment, "the alignment"))
     chosen = parse_model(model, sites)
     given, rows = _tree_and_rows(tree, data.names)
-    _check_memory("The fit", workspace_bytes(sites, chosen), free_memory(), f"Use {_SMALLER}")
+    require_memory("The fit", workspace_bytes(sites, chosen), free_memory(), f"Use {_SMALLER}")
 
     known = (given.length >= 0) & (given.length < math.inf)
     usable = replace(given, length=np.where(known, given.length, convert.GUESSED_LENGTH))
@@ -218,7 +211,7 @@ def search(
         if not bootstrap:
             at_once = min(at_once, controls.width or at_once)
         remedy = f"Run fewer at once, with --grid or spark.task.cpus; or use {_SMALLER}"
-        _check_memory(counted(at_once, "task"), at_once * per_task, executor_room(engine), remedy)
+        require_memory(counted(at_once, "task"), at_once * per_task, executor_room(engine), remedy)
 
     method = LikelihoodSearch(engine, sites, chosen, strategy, first, check_executors)
     try:
@@ -263,5 +256,5 @@ def _plan_memory(sites: Sites, model: Model, strategy: str, bootstrap: bool) -> 
         f"about {size_text(per_task)} of memory for each task."
     )
     driver = workspace_bytes(sites, model) + 2 * distances
-    _check_memory("The driver", driver, free_memory(), f"Use a larger machine, {_SMALLER}")
+    require_memory("The driver", driver, free_memory(), f"Use a larger machine, {_SMALLER}")
     return per_task

@@ -6,36 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from phylospark.core.arrays import Array
-from phylospark.core.errors import InputError, some
-from phylospark.core.names import NameIndex
 from phylospark.core.tree import Tree, tree_from_parents
 from phylospark.likelihood.topology import Topology, preorder
 
 GUESSED_LENGTH = 0.05
-
-
-def tip_rows(tree: Tree, names: Sequence[str], source: str) -> list[int]:
-    """The sequence of each tip. Tips and sequences must pair off."""
-    index, tips = NameIndex(names), tree.tip_names
-    rows = [index.find(name) for name in tips]
-    seen = np.bincount([row for row in rows if row >= 0], minlength=len(names))
-    unknown = [name or "(no name)" for name, row in zip(tips, rows, strict=True) if row < 0]
-    for which, problem in (
-        (unknown, "these tips are not in the alignment"),
-        (
-            [names[row] for row in np.flatnonzero(seen > 1).tolist()],
-            "these tips occur more than once",
-        ),
-        (
-            [names[row] for row in np.flatnonzero(seen == 0).tolist()],
-            "these sequences are not in the tree",
-        ),
-    ):
-        if which:
-            raise InputError(
-                f"{source}: {problem}: {some(which)}. The tree needs one tip for each sequence."
-            )
-    return rows
 
 
 def topology_of(tree: Tree, rows: Sequence[int]) -> tuple[Topology, list[int]]:

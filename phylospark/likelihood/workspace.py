@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from phylospark.core.arrays import Array
+from phylospark.core.arrays import Array, aligned_zeros
 from phylospark.likelihood import moves, partials
 from phylospark.likelihood.loops import CODES, FRAME, LOOPS, compiled_loops
 from phylospark.likelihood.model import Model
@@ -16,7 +16,6 @@ from phylospark.likelihood.simd import register_bytes
 from phylospark.likelihood.sites import Sites
 from phylospark.likelihood.topology import LONGEST, Topology
 
-_ALIGNMENT = 64
 _PAUSE_SECONDS = 0.2
 _REGRAFTS = 2  # places that are fitted in full, per pruned subtree
 
@@ -35,13 +34,6 @@ def work_in(seconds: float, sites: Sites, model: Model) -> int:
     """The `Workspace.work` that a current core does in about this time, in single precision."""
     cell = 0.25e-9 if sites.states == 4 else 3.7e-9
     return int(seconds / (1.5e-7 + cell * len(sites.weights) * model.categories))
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class Workspace:
@@ -83,7 +75,7 @@ class Workspace:
             "projection": (states, CODES[states]),
         }
         self._buffers = {
-            name: _aligned(shape, np.uint8 if name == "codes" else dtype)
+            name: aligned_zeros(shape, np.uint8 if name == "codes" else dtype)
             for name, shape in shapes.items()
         }
         self._buffers["codes"][:, :patterns] = sites.codes  # the padding is constant, of weight 0

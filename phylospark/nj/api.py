@@ -1,7 +1,6 @@
 """The public functions of the distance and neighbor-joining jobs."""
 
 import os
-import secrets
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ from phylospark.core.alignment import Alignment
 from phylospark.core.errors import InputError, choose, counted, log
 from phylospark.core.names import decode
 from phylospark.core.rooting import Outgroup, check_rooting, root_tree
+from phylospark.core.seeds import seed_or_drawn
 from phylospark.core.support import with_counts
 from phylospark.core.tree import Tree
 from phylospark.engine import matrix_input, storage
@@ -96,10 +96,8 @@ def neighbor_joining(
         format: as there, or "csv", "tsv", "npy" or "zarr". By default the content tells.
         spark: your SparkSession, or None to run on threads in this process.
     """
-    if bootstrap and seed is None:
-        seed = secrets.randbelow(2**31)
-        log.info(f"Seed: {seed}")
-    joining = Joining(method, shards, bootstrap, seed or 0, outgroup, midpoint, no_negative)
+    seed = seed_or_drawn(seed) if bootstrap else 0
+    joining = Joining(method, shards, bootstrap, seed, outgroup, midpoint, no_negative)
     return run_nj(as_engine(spark), data, Distances(model, max_distance, type, format), joining)[0]
 
 

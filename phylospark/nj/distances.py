@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from phylospark.core.alignment import Alphabet
-from phylospark.core.arrays import Array
+from phylospark.core.arrays import Array, aligned_zeros
 from phylospark.core.errors import InputError, choose, counted, log
 from phylospark.nj.counts import DISJOINT, SATURATED, SCRATCH, Formula, Planes, fill_tile
 from phylospark.nj.lanes import LANES
@@ -186,8 +186,6 @@ def _pack(flags: Array, out: Array) -> None:
 
 
 def _on_cache_line(words: Array) -> Array:
-    room = np.empty(words.size + 8, np.uint64)
-    start = -room.ctypes.data % 64 // 8
-    copy = room[start : start + words.size].reshape(words.shape)
+    copy = aligned_zeros(words.shape, np.uint64)
     copy[...] = words
     return copy

@@ -1,33 +1,16 @@
-"""A value of LANES 64-bit words, for kernels. It has &, |, ^ and +, and stays in registers.
+"""Loads and stores of LANES 64-bit words at a time, for the distance kernels."""
 
-Numba's own vectoriser keeps such running sums in memory, which is several times slower. LLVM
-splits this type into whatever vectors the processor has.
-"""
-
-import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic
+
+from phylospark.core.lanes import Lanes
 
 LANES = 32
-_VECTOR = ir.VectorType(ir.IntType(64), LANES)
-
-
-class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
-
-
-@register_model(_Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-_LANES = _Lanes()
+_LANES = Lanes(LANES)
+_VECTOR = _LANES.vector
 
 
 def _start(context: Any, builder: Any, kind: Any, array: Any) -> Any:
@@ -66,32 +49,3 @@ def spread(_context: Any, _word: Any) -> Any:
         return builder.shuffle_vector(one, one, ir.VectorType(index, LANES)(None))
 
     return _LANES(types.uint64), build
-
-
-@intrinsic
-def ones(_context: Any, _value: Any) -> Any:
-    """The number of set bits in each lane."""
-
-    def build(_c: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.ctpop.v{LANES}i64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-    return _LANES(_LANES), build
-
-
-def _define(instruction: str, *operators: Any) -> None:
-    def typer(_context: Any) -> Any:
-        return lambda a, b: _LANES if a == b == _LANES else None
-
-    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args)
-
-    for operation in operators:
-        type_callable(operation)(typer)
-        lower_builtin(operation, _Lanes, _Lanes)(build)
-
-
-_define("and_", operator.and_)
-_define("or_", operator.or_)
-_define("xor", operator.xor)
-_define("add", operator.add, operator.iadd)

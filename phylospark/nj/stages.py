@@ -10,13 +10,13 @@ import numpy as np
 
 from phylospark.core.alignment import Alignment
 from phylospark.core.arrays import Array, even_spans
-from phylospark.core.errors import InputError, PhylosparkError, counted, log, size_text
+from phylospark.core.errors import InputError, counted, log, size_text
 from phylospark.core.support import split_counts
 from phylospark.core.tree import Tree
 from phylospark.engine import barrier
 from phylospark.engine.links import Link
 from phylospark.engine.matrix_output import Matrix, Sink, Tile, matrix_writer
-from phylospark.engine.memory import executor_room, free_memory
+from phylospark.engine.memory import executor_room, free_memory, require_memory
 from phylospark.engine.runner import Engine, Shared, T
 from phylospark.engine.storage import PathLike
 from phylospark.nj.distances import Capped, Model, Packed
@@ -131,11 +131,8 @@ def _compute_shared(packed: Shared[Packed], *arguments: Any) -> tuple[float, Cap
 
 def _join_task(fill: Filler, taxa: int, bionj: bool, link: Link) -> Joined:
     needed = bytes_needed(taxa, link.size)
-    if needed > _SMALL_BYTES and needed > (free := free_memory()):
-        raise PhylosparkError(
-            f"a shard needs {size_text(needed)} of memory, and its executor has {size_text(free)} "
-            "free. Use more executors and shards."
-        )
+    if needed > _SMALL_BYTES:
+        require_memory("a shard", needed, free_memory(), "Use more executors and shards")
     joined = join_shard(fill, taxa, bionj, link)
     return joined._replace(parent=np.empty(0), length=np.empty(0)) if link.rank else joined
 

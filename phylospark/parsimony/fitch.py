@@ -13,7 +13,8 @@ import numpy as np
 
 from phylospark.core.arrays import Array
 from phylospark.core.jit import kernel
-from phylospark.parsimony.lanes import any_set, load, ones, store, total, zeros
+from phylospark.core.lanes import any_set, ones, total
+from phylospark.parsimony.lanes import load, store, zeros
 
 # Numba compiles a callee again for each literal and each width of integer that it is given.
 int64: Any = np.int64

@@ -5,7 +5,8 @@ from functools import cached_property
 
 from phylospark.core.alignment import Alignment
 from phylospark.core.arrays import Array
-from phylospark.core.errors import PhylosparkError, size_text
+from phylospark.core.errors import counted
+from phylospark.engine.memory import require_memory
 from phylospark.parsimony.lanes import BITS
 from phylospark.parsimony.shapes import Shape
 from phylospark.parsimony.sites import Sites, blocks_for, pack, planes_for
@@ -37,13 +38,11 @@ class Problem:
 
     def check_memory(self, tasks: int, room: int) -> None:
         """Refuse a search if so many tasks do not fit in so many bytes."""
-        if tasks * self.task_bytes > room:
-            remedy = "Run fewer at once with --grid or --width, or use" if tasks > 1 else "Use"
-            raise PhylosparkError(
-                f"each search of this alignment needs about {size_text(self.task_bytes)} of "
-                f"memory, and {size_text(room)} is free for {tasks} of them. "
-                f"{remedy} fewer sites or a larger machine."
-            )
+        remedy = "Run fewer at once with --grid or --width, or use" if tasks > 1 else "Use"
+        who = counted(tasks, "search", "searches")
+        require_memory(
+            who, tasks * self.task_bytes, room, f"{remedy} fewer sites or a larger machine"
+        )
 
     def output_seconds(self, trees: int) -> float:
         """A generous guess at the time to give the results their branch lengths and write them."""

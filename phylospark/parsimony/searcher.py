@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from phylospark.core.arrays import Array
+from phylospark.core.arrays import Array, aligned_zeros
 from phylospark.parsimony import moves, regions, rings
 from phylospark.parsimony.moves import Scope
 
@@ -50,7 +50,7 @@ class Searcher:
         ends, places = 4 * self.taxa - 6, 2 * self.taxa + 4
         self.tree = rings.Rings(
             np.empty(ends, np.int32),
-            _aligned((ends + places, *tips.shape[1:])),
+            aligned_zeros((ends + places, *tips.shape[1:]), np.uint64),
             np.zeros(ends, bool),
             np.zeros(ends // 2, bool),
             np.empty(ends, np.int32),
@@ -215,11 +215,3 @@ def check_rings(turn: Array, taxa: int) -> None:
 @lru_cache(maxsize=256)
 def _taxon_keys(taxa: int) -> Array:
     return np.random.default_rng(0).integers(-(2**63), 2**63, taxa)
-
-
-def _aligned(shape: tuple[int, ...]) -> Array:
-    """A uint64 array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    memory = np.zeros(size + 7, np.uint64)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + size].reshape(shape)

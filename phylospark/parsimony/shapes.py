@@ -1,14 +1,12 @@
 """Trees over numbered taxa, and their conversion to and from rings and named trees."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from phylospark.core.arrays import Array
-from phylospark.core.errors import InputError, counted, some
-from phylospark.core.names import Labels, NameIndex
+from phylospark.core.names import Labels, match_tips
 from phylospark.core.tree import Tree, postorder, subtree_starts
 
 
@@ -34,28 +32,8 @@ def in_postorder(parent: Array, taxon: Array) -> Shape:
 
 def shape_of(tree: Tree, names: Sequence[str], source: str) -> Shape:
     """Number a tree's tips by the alignment's names. Each name must be there once."""
-    index, tips = NameIndex(names), tree.tip_names
-    found = [index.find(name) for name in tips]
-    seen = Counter(found)
-    faults = {
-        "that the alignment lacks": [
-            name or "(unnamed)" for name, taxon in zip(tips, found, strict=True) if taxon < 0
-        ],
-        "more than once": [names[taxon] for taxon in seen if taxon >= 0 and seen[taxon] > 1],
-    }
-    for fault, culprits in faults.items():
-        if culprits:
-            raise InputError(
-                f"{source}: the tree has {counted(len(culprits), 'taxon', 'taxa')} {fault} "
-                f"({some(culprits)}). Correct the names, or prune the tree."
-            )
-    if absent := [name for taxon, name in enumerate(names) if taxon not in seen]:
-        raise InputError(
-            f"{source}: the tree lacks {len(absent):,} of the alignment's taxa ({some(absent)}). "
-            "Give a tree of all of them, or take them out of the alignment."
-        )
     taxon = np.full(len(tree), -1)
-    taxon[tree.tips] = found
+    taxon[tree.tips] = match_tips(tree.tip_names, names, source)
     return Shape(tree.parent, taxon)
 
 

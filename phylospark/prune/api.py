@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from phylospark.core.errors import InputError, PhylosparkError, log, size_text
+from phylospark.core.errors import InputError, log
 from phylospark.core.names import NameIndex
 from phylospark.core.tree import Tree
 from phylospark.engine import outputs, storage
@@ -188,16 +188,14 @@ def _check_memory(path: PathLike) -> None:
     needed = _MEMORY_PER_BYTE * text.size
     if needed < _SURELY_FITS:
         return
-    from phylospark.engine.memory import free_memory
+    from phylospark.engine.memory import free_memory, require_memory
 
     # Of a NEXUS file or several Newick trees, one tree is held, so the file's size says little.
     head = text.head(1 << 24).lstrip()
     is_whole = head.startswith((b"(", b"<")) and not _ENDS_TREE.search(head)
-    if is_whole and needed > (free := free_memory()):
-        raise PhylosparkError(
-            f"{text.name}: indexing needs at least {size_text(needed)} of memory, and "
-            f"{size_text(free)} is free. Index it on a larger machine; queries need little."
-        )
+    if is_whole:
+        remedy = "Index it on a larger machine; queries need little"
+        require_memory(f"{text.name}: indexing", needed, free_memory(), remedy)
 
 
 def open_source(

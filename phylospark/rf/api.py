@@ -105,8 +105,7 @@ def run(
     with stages.split_table(engine, sources, reading, **wanted, needs_lengths=weighted) as splits:
         if table:
             stages.save(engine, splits, table)
-        facts = {"trees": splits.trees, "taxa": len(splits.taxa), "splits": len(splits.keys)}
-        facts |= {"inputs": [source.name for source in sources]}  # type: ignore[dict-item]
+        facts = splits.facts(sources)
         if metric is None:
             return None, facts
         rows = range(sum(run.trees for run in splits.runs if run.source < len(own)))

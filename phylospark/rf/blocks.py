@@ -9,6 +9,7 @@ import numpy as np
 
 from phylospark.core.arrays import Array, offsets_of
 from phylospark.core.errors import some
+from phylospark.core.fingerprints import taxon_keys
 from phylospark.core.names import NameIndex
 from phylospark.rf import splits
 from phylospark.rf.keys import KeyTable
@@ -64,7 +65,7 @@ class Scan:
 
 
 def scan_pieces(scan: Scan, pieces: Sequence[Piece]) -> list[Block]:
-    index, keys = NameIndex(scan.taxa), splits.taxon_keys(len(scan.taxa))
+    index, keys = NameIndex(scan.taxa), taxon_keys(len(scan.taxa))
     with Streams() as streams:
         return [_block(scan, index, keys, piece, streams) for piece in pieces]
 
@@ -140,17 +141,16 @@ def _first_without_lengths(edges: splits.Edges) -> int:
     return int(np.argmax(bare)) if bare.any() else -1
 
 
+def taxa_problem(names: Sequence[str], found: Sequence[int], taxa: list[str], other: str) -> str:
+    """How tips, `found` at these places in `taxa`, differ from those of `other`; "" if not."""
+    missing = [taxa[i] for i in sorted(set(range(len(taxa))) - set(found))]
+    extra = [name for name, i in zip(names, found, strict=True) if i < 0]
+    faults = [f"{verb} {some(x)}" for verb, x in (("lacks", missing), ("has", extra)) if x]
+    remedy = "Use --common-taxa to compare on the taxa that all trees share."
+    return f"{' and '.join(faults)}, unlike {other}. {remedy}" if faults else ""
+
+
 def _misfit(scan: Scan, index: NameIndex, names: list[str]) -> str:
     found = [index.find(name) for name in names]
     known = [name if i < 0 else scan.taxa[i] for name, i in zip(names, found, strict=True)]
-    if problem := tip_problem(known):
-        return problem
-    missing = [scan.taxa[i] for i in sorted(set(range(len(scan.taxa))) - set(found))]
-    extra = [name for name, i in zip(names, found, strict=True) if i < 0]
-    faults = [
-        f"{verb} {some(which)}" for verb, which in (("lacks", missing), ("has", extra)) if which
-    ]
-    return (
-        f"{' and '.join(faults)}, unlike the first tree. "
-        "Use --common-taxa to compare on the taxa that all trees share."
-    )
+    return tip_problem(known) or taxa_problem(names, found, scan.taxa, "the first tree")

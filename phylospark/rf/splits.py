@@ -1,10 +1,5 @@
-"""Kernels from parsed trees to split fingerprints.
+"""Kernels from parsed trees to the split fingerprints of `core.fingerprints`."""
 
-A taxon has a random 128-bit key, and a set of taxa has the XOR of their keys (Zobrist 1970).
-Bit 0 is set in taxon 0's key alone, so it tells which side of a split a fingerprint stands for.
-"""
-
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -46,15 +41,6 @@ class Edges(NamedTuple):
     nodes: Array
     lengths: Array
     tip_lengths: Array
-
-
-def taxon_keys(taxa: int) -> Array:
-    """(taxa, 2) uint64. Saved split tables depend on these values."""
-    stream = hashlib.shake_128(b"phylospark splits").digest(16 * taxa)
-    keys = np.frombuffer(stream, "<u8").reshape(taxa, 2).copy()
-    keys[:, 1] &= ~np.uint64(1)
-    keys[0, 1] |= np.uint64(1)
-    return keys
 
 
 @kernel

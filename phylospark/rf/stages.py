@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,11 @@ class Splits:
     @property
     def trees(self) -> int:
         return sum(run.trees for run in self.runs)
+
+    def facts(self, sources: Sequence[Source]) -> dict[str, Any]:
+        """For the record of a run."""
+        sizes = {"trees": self.trees, "taxa": len(self.taxa), "splits": len(self.keys)}
+        return {"inputs": [source.name for source in sources], **sizes}
 
     @property
     def labels(self) -> list[str]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phylospark.core.arrays import Array
+from phylospark.core.arrays import Array, aligned_zeros
 from phylospark.core.jit import kernel, popcount
 
 PANEL = 128  # trees whose dense columns stay in the first-level cache together
@@ -107,19 +107,11 @@ def joined(parts: list[Operand]) -> Operand:
 
 def transposed(operand: Operand, splits: int) -> Columns:
     trees, width = operand.dense.shape
-    panels = _aligned_zeros((-(-trees // PANEL), width, PANEL), operand.dense.dtype)
+    panels = aligned_zeros((-(-trees // PANEL), width, PANEL), operand.dense.dtype)
     for panel, start in enumerate(range(0, trees, PANEL)):
         part = operand.dense[start : start + PANEL]
         panels[panel, :, : len(part)] = part.T
     return Columns(panels, *_inverted(operand.offsets, operand.rare, operand.lengths, splits))
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
-    buffer = np.zeros(size + 8, dtype)
-    skip = -buffer.ctypes.data % 64 // 8
-    return buffer[skip : skip + size].reshape(shape)
 
 
 @kernel

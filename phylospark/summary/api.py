@@ -13,8 +13,8 @@ from phylospark.engine import outputs, storage
 from phylospark.engine.runner import Engine, as_engine
 from phylospark.engine.storage import PathLike
 from phylospark.engine.tree_io import read_tree
-from phylospark.rf.collection import Paths, Reading, Source, TextSource, open_sources
-from phylospark.rf.stages import Splits, split_table
+from phylospark.rf.collection import Paths, Reading, TextSource, open_sources
+from phylospark.rf.stages import split_table
 from phylospark.summary import consensus, support
 
 MOST_RUNS = 200
@@ -160,7 +160,7 @@ def run_summarize(
         raise InputError(f"{output}: a summary is a folder of files. Name a folder.")
     outputs.check_output(output, [source.path for source in sources], folder=True)
     with split_table(engine, sources, reading, lengths=True) as splits:
-        analysis, facts = analyse(engine, splits, limits), _facts(sources, splits)
+        analysis, facts = analyse(engine, splits, limits), splits.facts(sources)
     if output is not None:
         from phylospark.summary.report import write_folder
 
@@ -205,7 +205,7 @@ def run_consensus(
     with split_table(engine, sources, reading, lengths=True) as splits:
         check_rooting(splits.taxa, outgroup)
         tree = consensus.consensus(engine, splits, method, min_support, percent)
-        facts = {**_facts(sources, splits), "method": method}
+        facts = {**splits.facts(sources), "method": method}
     facts["resolved"] = len(tree) - len(tree.tips) - 1
     return root_tree(replace(tree, name=method), outgroup=outgroup, midpoint=midpoint), facts
 
@@ -229,9 +229,4 @@ def run_support(
     outputs.check_output(output, inputs)
     with split_table(engine, sources, reading) as splits:
         annotated = support.annotate(engine, splits, tree, name, reading.common_taxa, percent)
-        return annotated, _facts(sources, splits)
-
-
-def _facts(sources: list[Source], splits: Splits) -> Facts:
-    sizes = {"trees": splits.trees, "taxa": len(splits.taxa), "splits": len(splits.keys)}
-    return {"inputs": [source.name for source in sources], **sizes}
+        return annotated, splits.facts(sources)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phylospark.core.arrays import Array, offsets_of
+from phylospark.core.fingerprints import taxon_keys
 from phylospark.rf import blocks, splits
 from phylospark.rf.blocks import Block, Scan
 from phylospark.rf.keys import find_keys
@@ -104,10 +105,7 @@ def _clades_of(block: Block, request: Request, taxa: int, rooted: bool) -> Clade
     asked = find_keys(request.keys, block.keys)
     branch = first_branches(block)[asked >= 0]
     tree = np.searchsorted(block.offsets, branch, "right") - 1
-    node = (
-        forest.offsets[tree]
-        + splits.edges_of(forest, splits.taxon_keys(taxa), rooted).nodes[branch]
-    )
+    node = forest.offsets[tree] + splits.edges_of(forest, taxon_keys(taxa), rooted).nodes[branch]
     start = kernels.first_tips(forest.codes)[node] - tree * taxa
     stop = np.cumsum(forest.codes >= 0)[node] - tree * taxa
     tips = forest.codes[forest.codes >= 0].reshape(-1, taxa)

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from phylospark.core.arrays import Array, offsets_of
-from phylospark.core.errors import InputError, counted, log, some
+from phylospark.core.arrays import Array
+from phylospark.core.errors import InputError, counted, log
+from phylospark.core.fingerprints import branch_keys
 from phylospark.core.names import Labels, NameIndex
-from phylospark.core.tree import Tree, subtree_starts
+from phylospark.core.tree import Tree
 from phylospark.engine.runner import Engine
-from phylospark.rf.blocks import tip_problem
+from phylospark.rf.blocks import taxa_problem, tip_problem
 from phylospark.rf.keys import find_keys
-from phylospark.rf.splits import taxon_keys
 from phylospark.rf.stages import Splits
 from phylospark.summary import stages
 from phylospark.summary.consensus import support_text
@@ -32,7 +32,7 @@ def annotate(
     taxon = _match(tree, name, splits.taxa, common_taxa)
     shared = np.sort(taxon[taxon >= 0])
     taxon = np.where(taxon >= 0, np.searchsorted(shared, taxon), -1)
-    keys, sizes = _fingerprints(tree, taxon, len(shared), splits.rooted)
+    keys, sizes = branch_keys(tree, taxon, len(shared), splits.rooted)
     if len(shared) == len(splits.taxa):
         known, counts = splits.keys, splits.counts
     else:
@@ -60,32 +60,14 @@ def _match(tree: Tree, name: str, taxa: list[str], common_taxa: bool) -> Array:
     found = [index.find(tip) for tip in names]
     if problem := tip_problem([taxa[i] for i in found if i >= 0]):
         raise InputError(f"{name}: the tree {problem}")
-    missing = [taxa[i] for i in sorted(set(range(len(taxa))) - set(found))]
-    extra = [tip for tip, i in zip(names, found, strict=True) if i < 0]
-    if (missing or extra) and not common_taxa:
-        faults = [f"{verb} {some(x)}" for verb, x in (("lacks", missing), ("has", extra)) if x]
-        raise InputError(
-            f"{name}: the tree {' and '.join(faults)}, unlike the collection. "
-            "Use --common-taxa to compare on the taxa that all trees share."
-        )
-    if (shared := len(names) - len(extra)) < 3:
+    differences = taxa_problem(names, found, taxa, "the collection")
+    if differences and not common_taxa:
+        raise InputError(f"{name}: the tree {differences}")
+    if (shared := sum(i >= 0 for i in found)) < 3:
         raise InputError(
             f"{name}: the tree shares {counted(shared, 'taxon', 'taxa')} with the collection, and "
             "comparing takes 3 or more. Check that the files spell their names alike."
         )
-    if missing or extra:
+    if differences:
         log.info(f"{name}: supports are for the {shared:,} taxa that the collection has too.")
     return np.array(found)
-
-
-def _fingerprints(tree: Tree, taxon: Array, taxa: int, rooted: bool) -> tuple[Array, Array]:
-    """For each node, the key that the split table would give its branch, and its number of taxa."""
-    tips, starts = tree.tips[taxon >= 0], subtree_starts(tree.parent)
-    own = np.zeros((len(tree) + 1, 2), np.uint64)
-    own[tips + 1] = taxon_keys(taxa)[taxon[taxon >= 0]]
-    before = np.bitwise_xor.accumulate(own)
-    keys = before[1:] ^ before[starts]
-    if not rooted:
-        keys ^= before[-1] * (keys[:, 1:] & np.uint64(1))
-    counts = offsets_of(np.bincount(tips, minlength=len(tree)))
-    return keys, counts[1:] - counts[starts]

@@ -9,8 +9,9 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 from phylospark.core.alignment import DNA, Alignment
+from phylospark.core.names import match_tips
 from phylospark.core.tree import tree_from_parents
-from phylospark.likelihood.convert import starting_topology, tip_rows
+from phylospark.likelihood.convert import starting_topology
 from phylospark.likelihood.protein import PROTEIN_MODELS
 
 needs_iqtree = pytest.mark.skipif(not shutil.which("iqtree2"), reason="iqtree2 is not installed")
@@ -86,7 +87,7 @@ def simulate(rng, tree, sites, alphabet=DNA, ambiguous=0.05):
 
 
 def topology(tree, alignment):
-    return starting_topology(tree, tip_rows(tree, alignment.names, "tree"), 1e-6)
+    return starting_topology(tree, match_tips(tree.tip_names, alignment.names, "tree"), 1e-6)
 
 
 def splits(tree):

@@ -7,13 +7,12 @@ import pytest
 
 from phylospark.core.alignment import DNA, PROTEIN, Alignment, alphabet_of
 from phylospark.core.errors import InputError, PhylosparkError
-from phylospark.engine.alignment_io import read_alignment
 from phylospark.engine.tree_io import read_tree, write_trees
 from phylospark.likelihood import api
 from phylospark.likelihood.api import score_likelihood
 from phylospark.likelihood.model import parse_model
 from phylospark.likelihood.sites import sites_of
-from phylospark.nj.quick import bionj_tree
+from phylospark.nj.api import neighbor_joining
 from tests.likelihood import plain
 
 RNG = np.random.default_rng(1)
@@ -153,7 +152,7 @@ def test_fits_and_criteria_agree_with_iqtree(tmp_path, model):
 )
 def test_real_alignments_agree_with_iqtree(data, tmp_path, name, model):
     path, tree = data / "alignments" / f"{name}.phy", tmp_path / "t.nwk"
-    joined = bionj_tree(read_alignment(path))
+    joined = neighbor_joining(path, method="bionj")
     write_trees(replace(joined, length=joined.length.clip(1e-5)), tree)
     fixed = "{" in model
     ours = score_likelihood(path, tree, model=model, fixed_lengths=fixed).log_likelihood

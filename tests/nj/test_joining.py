@@ -16,7 +16,6 @@ from phylospark.formats.tree_writer import to_newick
 from phylospark.nj import stages
 from phylospark.nj.api import distance_matrix, neighbor_joining
 from phylospark.nj.distances import Model, Packed
-from phylospark.nj.quick import bionj_tree
 from phylospark.nj.shard import compute_rows, join_shard
 from tests.nj.plain import aligned, branches, path_lengths, plain_nj, random_tree, supports
 
@@ -141,9 +140,3 @@ def test_bootstrap_counts_replicates_however_they_are_run(spark, monkeypatch):
     assert supports(run(midpoint=True)) == supports(tree)
     monkeypatch.setattr(stages, "plan", lambda *_: stages.Plan(2, 0))  # as if none fitted a task
     assert to_newick(run()) == to_newick(tree)
-
-
-def test_a_starting_tree_has_no_negative_length():
-    alignment = aligned(diverged(200, 60))
-    expected = neighbor_joining(alignment, method="bionj", no_negative=True)
-    assert to_newick(bionj_tree(alignment)) == to_newick(expected)

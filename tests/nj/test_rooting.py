@@ -6,11 +6,16 @@ from hypothesis import strategies as st
 from phylospark import to_newick
 from phylospark.core.errors import InputError
 from phylospark.core.rooting import root_tree
-from phylospark.core.support import with_supports
+from phylospark.core.support import split_counts, with_counts
 from phylospark.core.tree import tree_from_parents
 from phylospark.formats import tree_file
 from phylospark.formats.text import Text
 from tests.nj.plain import branches, path_lengths, random_tree, sides, supports
+
+
+def with_supports(tree, replicates):
+    trees = list(replicates)
+    return with_counts(tree, split_counts(tree, trees), len(trees))
 
 
 def parse(newick):

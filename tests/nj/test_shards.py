@@ -141,7 +141,7 @@ def test_the_plan_follows_the_executors_memory(monkeypatch):
 
 
 def test_memory_properties():
-    sizes = [memory._bytes(size) for size in ("512", "2g", "3MB", "7b")]
+    sizes = [memory.property_bytes(size) for size in ("512", "2g", "3MB", "7b")]
     assert sizes == [512 << 20, 2 << 30, 3 << 20, 7]
     with pytest.raises(InputError, match="of memory"):
         stages.plan(ThreadEngine(), 10**7, None)

@@ -81,8 +81,8 @@ def test_the_command_prints_one_number_and_writes_the_changes(cli, files):
 @pytest.mark.parametrize(
     ("tree", "more", "message"),
     [
-        ("(A_a,B,C,D,E,F);", [], "t.nwk: the tree has 1 taxon that the alignment lacks (F)"),
-        ("(A_a,B,C,D,E,E);", [], "more than once (E)"),
+        ("(A_a,B,C,D,E,F);", [], "t.nwk: these tips are not in the alignment: F."),
+        ("(A_a,B,C,D,E,E);", [], "more than once: E."),
         ("(A_a,B,C);", [], "lacks 2 of the alignment's taxa (D, E)"),
         ("(A_a,B,C,D,E);", ["-o", "t.nwk"], "would overwrite an input"),
         ("(A_a,B,C,D,E);", ["-o", "-"], "standard output is for the score"),

@@ -203,7 +203,7 @@ def test_a_killed_and_an_interrupted_run_resume_to_the_same_bytes(cli, files):
         (["a.fa", "--max-subproblem", 4], "--max-subproblem 4: expected 5"),
         (["a.fa", "--max-trees", 0], "--max-trees 0"),
         (["a.fa", "--outgroup", "nobody"], "nobody"),
-        (["a.fa", "--start", "small.nwk"], "small.nwk: the tree lacks 37"),
+        (["a.fa", "--start", "small.nwk"], "small.nwk: these sequences are not in the tree"),
         (["a.fa", "-o", "a.fa"], "would overwrite an input"),
         (["a.fa", "--checkpoint", "a.fa"], "would overwrite an input"),
         (["a.fa", "-o", "x", "--equal-trees", "./x"], "two outputs would go there"),
@@ -231,7 +231,7 @@ def test_the_library_spares_its_input_too(files):
 
 def test_a_search_that_cannot_fit_is_refused(noisy, monkeypatch):
     monkeypatch.setattr(api, "free_memory", lambda: 1000)
-    with pytest.raises(PhylosparkError, match=r"needs about 81\.9 kB of memory"):
+    with pytest.raises(PhylosparkError, match=r"would need about 81\.9 kB of memory"):
         parsimony_search(noisy)
 
 

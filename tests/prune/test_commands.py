@@ -191,5 +191,5 @@ def test_bad_input_on_an_executor_keeps_its_message(spark):
 def test_a_tree_that_cannot_fit_in_memory_is_refused(cli, monkeypatch):
     monkeypatch.setattr("phylospark.prune.api._MEMORY_PER_BYTE", 10**14)
     done = cli("index", "paper.nwk", "-o", "index")
-    assert done.code == 1 and "needs at least 2600.0 TB of memory" in done.err
+    assert done.code == 1 and "would need about 2600.0 TB of memory" in done.err
     assert cli("index", "sample.nex", "-o", "index").code == 0

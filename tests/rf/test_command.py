@@ -30,7 +30,10 @@ def test_text_formats(cli, file, tmp_path):
     assert (tmp_path / "new/m.csv").read_text() == (
         ',"a, b.t:1","a, b.t:2"\n"a, b.t:1",0.0,1.1\n"a, b.t:2",1.1,0.0\n'
     )
-    assert gzip.decompress((tmp_path / "new/m.phy.gz").read_bytes()) == b"2\na,_b.t:1   0 1\na,_b.t:2   1 0\n"
+    assert (
+        gzip.decompress((tmp_path / "new/m.phy.gz").read_bytes())
+        == b"2\na,_b.t:1   0 1\na,_b.t:2   1 0\n"
+    )
 
 
 def test_binary_formats_labels_and_the_record(cli, tmp_path):
