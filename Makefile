@@ -13,7 +13,7 @@ example: install
 install: .venv/.installed
 
 test: .venv/.installed-test
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadfile
 
 # A standalone cluster on loopback, lost executors, S3, and installs from a wheel and from git.
 test-deployment: .venv/.installed-test
