@@ -83,7 +83,7 @@ def test_the_command_prints_one_number_and_writes_the_changes(cli, files):
     [
         ("(A_a,B,C,D,E,F);", [], "t.nwk: these tips are not in the alignment: F."),
         ("(A_a,B,C,D,E,E);", [], "more than once: E."),
-        ("(A_a,B,C);", [], "lacks 2 of the alignment's taxa (D, E)"),
+        ("(A_a,B,C);", [], "not in the tree: D, E."),
         ("(A_a,B,C,D,E);", ["-o", "t.nwk"], "would overwrite an input"),
         ("(A_a,B,C,D,E);", ["-o", "-"], "standard output is for the score"),
     ],
