@@ -12,9 +12,14 @@ import pytest
 from phylospark.core.alignment import DNA, PROTEIN, Alignment
 from phylospark.core.errors import PhylosparkError
 from phylospark.engine.runner import ThreadEngine
+from phylospark.engine.search import Round
 from phylospark.engine.tree_io import read_tree, trees_text
 from phylospark.likelihood import api, stages
 from phylospark.likelihood.api import likelihood_search, score_likelihood
+from phylospark.likelihood.fuse import regions, transplanted
+from phylospark.likelihood.model import parse_model
+from phylospark.likelihood.perturb import shaken
+from phylospark.likelihood.sites import sites_of
 from phylospark.likelihood.topology import checked
 from tests.likelihood import plain
 
@@ -99,21 +104,20 @@ def test_ctrl_c_writes_the_best_tree_and_resume_goes_on(
     assert broken.read_bytes() == whole.read_bytes()
 
 
-def test_a_wide_round_fuses_in_tasks_and_beats_each_of_them(monkeypatch):
-    monkeypatch.setattr(stages, "_TASK_WORK", (800, 800))
-    rng, engine, gains = np.random.default_rng(2), ThreadEngine(), []
-    noisy, task = plain.simulate(rng, plain.random_tree(rng, 150, 0.3), 30), stages.pool_task
-
-    def recording(*arguments):
-        report = task(*arguments)
-        gains.append(report.gain)
-        return report
-
-    monkeypatch.setattr(stages, "pool_task", recording)
-    monkeypatch.setattr(stages, "_REFIT_AFTER", np.inf)
-    result = likelihood_search(noisy, model="JC", seed=1, width=9, iterations=1, spark=engine)
+def test_a_wide_round_adds_up_the_gains_of_all_its_tasks():
+    rng = np.random.default_rng(2)
+    tree = replace(plain.random_tree(rng, 120), length=np.full(239, 0.08))
+    alignment = plain.simulate(rng, tree, 600)
+    sites, true = sites_of(alignment), plain.topology(tree, alignment)
+    damaged = true
+    for node in rng.integers(120, 238, 14):
+        damaged = shaken(damaged, node, 2, 0.5, rng)
+    found = regions(damaged, true)
+    reports = [stages.Report(transplanted(damaged, true, region), 1.0) for region in found]
+    engine, model = ThreadEngine(), parse_model("JC+G4{1}", sites)
+    search = stages.LikelihoodSearch(engine, sites, model, "pool", None, lambda: None)
+    assert regions(search._merged(model, reports, Round(1, 1, len(reports))), true) == []
     assert "Fusing" in engine.progress.seconds
-    assert result.trace[1].score - result.trace[0].score > max(gains) + 0.5
 
 
 def test_ctrl_c_in_the_bootstrap_keeps_the_tree(cli, fasta, monkeypatch):
