@@ -19,7 +19,8 @@ from phylospark.core.errors import InputError, counted, log, some
 from phylospark.core.names import loose
 from phylospark.engine import outputs
 from phylospark.engine.matrix_output import Matrix, Sink, Tile, matrix_writer
-from phylospark.engine.runner import Engine, Kept, Shared, T
+from phylospark.engine.memory import free_memory, require_memory
+from phylospark.engine.runner import Engine, Kept, Shared, T, ThreadEngine
 from phylospark.engine.storage import PathLike
 from phylospark.formats import survey, tree_file
 from phylospark.rf import blocks, grid, table, tiles
@@ -121,6 +122,7 @@ def split_table(
     runs, pieces = lay_out(sources, files, reading)
     tasks = _tasks(engine, pieces, [piece.weight for piece in pieces])
     taxa = _taxa(engine, tasks, reading.common_taxa)
+    _check_working_space(engine, sum(run.trees for run in runs) * len(taxa), lengths, forests)
     scan = Scan(taxa, reading.rooted, reading.common_taxa, lengths, forests, needs_lengths)
     kept = engine.keep(partial(blocks.scan_pieces, scan), tasks, "Reading splits")
     try:
@@ -137,6 +139,14 @@ def split_table(
         yield splits
     finally:
         engine.release(kept)
+
+
+def _check_working_space(engine: Engine, tips: int, lengths: bool, forests: bool) -> None:
+    """Spark keeps the blocks on disk, but threads keep them in memory."""
+    needed = tips * (4 + 16 * lengths + 24 * forests)
+    if isinstance(engine, ThreadEngine) and needed > _TASK_BYTES:
+        remedy = "Run on Spark, which keeps them on disk, or use --thin"
+        require_memory("these trees' splits", needed, free_memory(), remedy)
 
 
 def _taxa(engine: Engine, tasks: Sequence[Sequence[Piece]], common: bool) -> list[str]:

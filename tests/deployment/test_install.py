@@ -118,8 +118,8 @@ def test_archives_ship_a_packed_environment(cluster, installed, cli, tmp_path):
     lacking = cluster.submit("rf", *RUNS, "--grid", "2x1", spark=bare)
     assert lacking.returncode == 1 and "lacks phylospark, numpy, numba" in lacking.stderr
 
-    archive = str(tmp_path / "env.tar")
-    venv_pack.pack(str(installed), archive, filters=[("exclude", "*/pyspark/*")])
+    archive = str(tmp_path / "env.tar.gz")
+    venv_pack.pack(str(installed), archive, compress_level=0, filters=[("exclude", "*/pyspark/*")])
     spark = [*executors_use("./env/bin/python"), "--archives", f"{archive}#env"]
     done = cluster.submit("rf", *RUNS, "--grid", "2x1", spark=spark)
     assert done.stdout == cli("rf", *RUNS).out, done.stderr

@@ -3,7 +3,9 @@
 import gzip
 import json
 import os
+import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -104,6 +106,17 @@ def test_bad_usage_is_one_line_and_exit_2(cli, file, arguments, message):
     done = cli("rf", file(TWO), "--quiet", *arguments)
     assert done.code == 2 and not done.out
     assert message in done.err and done.err.count("\n") == 1
+
+
+def test_work_that_cannot_fit_is_refused_with_the_estimate(cli, file, tmp_path, monkeypatch):
+    trees = file(TWO * 500)
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**6))
+        assert "needs about 2.0 MB of disk" in cli("rf", trees, "-o", tmp_path / "m.npy").err
+    monkeypatch.setattr(stages, "_TASK_BYTES", 10_000)
+    monkeypatch.setattr(stages, "free_memory", lambda: 1000)
+    done = cli("rf", trees)
+    assert done.code == 1 and "about 16.0 kB of memory" in done.err and "--thin" in done.err
 
 
 def test_without_java(process, file, tmp_path):
