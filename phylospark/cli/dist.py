@@ -10,6 +10,8 @@ from phylospark.cli.job import Job, command
 Model = Annotated[
     str | None,
     Option(
+        "--model",
+        "-m",
         metavar="NAME",
         help="p; for DNA jc69 (the default), k80 or tn93; for protein poisson (the default) or "
         "kimura.",

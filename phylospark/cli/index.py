@@ -33,7 +33,7 @@ def index(
     tree_name: TreeName = None,
     format: AnyTreeFormat = None,
 ) -> None:
-    """Index a large tree once, so that prune and serve answer in milliseconds.
+    """Index a large tree once, so that pruning is quick.
 
     This is one pass over one tree, so it runs in this process whatever the master.
     """

@@ -42,7 +42,7 @@ def nj(
     type: options.SequenceType = None,
     format: options.AlignmentFormat = None,
 ) -> None:
-    """The exact neighbor-joining tree of an alignment or a distance matrix.
+    """Exact neighbor joining, from an alignment or a matrix.
 
     Branch lengths are in the units of the distances: for an alignment, substitutions per site.
     Supports are the percentage of replicates that hold a branch. n taxa take 2.1 n^2 bytes of

@@ -7,7 +7,7 @@ from typer import Argument, Option
 Trees = Annotated[
     list[str],
     Argument(
-        metavar="TREES...",
+        metavar="TREES",
         help="Newick or NEXUS files, folders, globs or saved split tables. Each file is a run.",
     ),
 ]

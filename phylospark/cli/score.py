@@ -18,7 +18,12 @@ def score(
     ],
     model: Annotated[
         str,
-        Option("--model", metavar="MODEL", help="parsimony, or a model such as GTR+F+G4 or LG+G4."),
+        Option(
+            "--model",
+            "-m",
+            metavar="MODEL",
+            help="parsimony, or a model such as GTR+F+G4 or LG+G4.",
+        ),
     ],
     fixed_lengths: Annotated[
         bool, Option("--fixed-lengths", help="Keep the tree's branch lengths.")
@@ -62,7 +67,7 @@ def score(
             format=format,
             spark=job.engine,
         )
-        log.info(f"Model: {fit.model}\nAIC: {fit.aic:,.3f}; BIC: {fit.bic:,.3f}")
+        log.info(f"Model: {fit.model}\nAIC: {fit.aic:.4f}, BIC: {fit.bic:.4f}")
         measured, number = fit.tree, f"{fit.log_likelihood:.4f}"
         facts = {"score": fit.log_likelihood, "model": fit.model, "aic": fit.aic, "bic": fit.bic}
     if output:

@@ -15,7 +15,7 @@ def serve(
     indexes: Annotated[
         list[str],
         Argument(
-            metavar="INDEX...",
+            metavar="INDEX",
             help="Indexes to serve, each under its folder's name, or as NAME=INDEX.",
         ),
     ],

@@ -13,7 +13,9 @@ from phylospark.core.errors import InputError
 
 def sweep(
     context: Context,
-    command: Annotated[list[str], Argument(metavar="-- COMMAND...", help="The command to time.")],
+    command: Annotated[
+        list[str], Argument(metavar="COMMAND", help="The command to time, after --.")
+    ],
     grids: Annotated[
         str,
         Option(metavar="NxC,...", help="The grids, such as 1x1,1x2,2x1. The first is the base."),
