@@ -4,7 +4,9 @@ import random
 import signal
 import subprocess
 import sys
+from functools import partial
 
+import numpy as np
 import psutil
 import pytest
 
@@ -51,8 +53,8 @@ def shards_have_met(cluster):
 def in_the_middle(job, cluster, folder):
     if job == "nj":
         return shards_have_met(cluster)
-    if job != "rf":
-        return list(folder.glob("*.checkpoint"))
+    if job != "rf":  # the starting tree may be saved before any executor is up
+        return any(len(np.load(path)["scores"]) > 2 for path in folder.glob("*.checkpoint"))
     for scratch in folder.glob(".*.partial"):
         with scratch.open("rb") as file:
             file.seek(256)
@@ -95,7 +97,9 @@ def test_ctrl_c_exits_130_and_leaves_nothing(tmp_path, master):
     arguments, name = workload("rf", tmp_path)
     out = tmp_path / "out"
     command = [sys.executable, "-m", "phylospark", "rf", *arguments, "--master", master]
-    with running([*command, "-o", out / name], tmp_path / "log") as driver:
+    # A test run in the background ignores SIGINT, and its children would too.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with running([*command, "-o", out / name], tmp_path / "log", preexec_fn=heed) as driver:
         wait_until(lambda: in_the_middle("rf", None, out), driver)
         driver.send_signal(signal.SIGINT)
         assert driver.wait(90) == 130
