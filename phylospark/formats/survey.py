@@ -5,6 +5,7 @@ a comment, so it guesses where its first statement starts; `unsettled` checks ea
 the end of the range before, and names the ranges to survey again.
 """
 
+import itertools
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -75,7 +76,8 @@ def survey(piece: ByteRange) -> Survey:
         if start < 0:
             return result
         pending = b""
-        for chunk in _chunks(stream, piece.text, start):
+        # The empty last chunk makes a final pass over what doubling has read ahead.
+        for chunk in itertools.chain(_chunks(stream, piece.text, start), [b""]):
             data, base = pending + chunk, result.end
             statements, used = _statements(lexer.as_array(data), piece.stop - base, piece.nexus)
             _record(result, data, base, statements, piece.nexus)
@@ -85,12 +87,8 @@ def survey(piece: ByteRange) -> Survey:
             pending = data[used:]
             if not used and len(pending) >= _CHUNK:  # a huge tree: double, to stay linear
                 pending += _read(stream, piece.text, len(pending))
-    statements, used = _statements(lexer.as_array(pending), piece.stop - result.end, piece.nexus)
-    _record(result, pending, result.end, statements, piece.nexus)
-    result.end += used
-    if result.end < piece.stop:
-        result.tail = result.end, pending[used:]
-        result.end = sys.maxsize
+    result.tail = result.end, pending
+    result.end = sys.maxsize
     return result
 
 

@@ -23,6 +23,7 @@ from phylospark.rf.pieces import Piece, StoredPiece, TextPiece
 Paths = PathLike | Iterable[PathLike]
 # What MrBayes leaves beside its samples that holds trees, yet is no run.
 _MRBAYES_SUMMARY = re.compile(r"\.(con|con\.tre|trprobs|ckp)$")
+_TREE_EXTENSION = re.compile(r"\.(t|tre|trees?|nwk|newick|treefile)(\.gz)?$")
 
 
 @dataclass(frozen=True)
@@ -111,13 +112,14 @@ def open_sources(paths: Paths, format: str | None = None) -> list[Source]:
         elif storage.is_folder(path):
             sources += _folder_sources(path, format)
         else:
-            sources.append(_text_source(path, format, optional=False))
+            text = storage.open_text(path)
+            kind = format or tree_file.sniff(text)
+            sources.append(_text_source(path, text, kind, optional=False))
     return sources
 
 
-def _text_source(path: str, format: str | None, optional: bool) -> TextSource:
-    text = storage.open_text(path)
-    nexus = (format or tree_file.sniff(text)).lower() == "nexus"
+def _text_source(path: str, text: Text, kind: str, optional: bool) -> TextSource:
+    nexus = kind.lower() == "nexus"
     return TextSource(text.name, storage.stored_path(path), text, nexus, optional)
 
 
@@ -126,18 +128,18 @@ def _folder_sources(folder: str, format: str | None) -> list[TextSource]:
     from_mrbayes = any(file.endswith((".t", ".t.gz")) for file in files)
     sources, skipped = [], []
     for file in files:
+        if from_mrbayes and _MRBAYES_SUMMARY.search(file):
+            skipped.append(os.path.basename(file))
+            continue
         try:
-            if from_mrbayes and _MRBAYES_SUMMARY.search(file):
-                raise InputError("a summary")
-            tree_file.sniff(storage.open_text(file))
+            text = storage.open_text(file)
+            kind = tree_file.sniff(text)
         except InputError:
-            if re.search(r"\.(t|tre|trees?|nwk|newick|treefile)(\.gz)?$", file) and not (
-                from_mrbayes and _MRBAYES_SUMMARY.search(file)
-            ):
+            if _TREE_EXTENSION.search(file):
                 raise  # named as trees, so to skip it would hide a lost run
             skipped.append(os.path.basename(file))
         else:
-            sources.append(_text_source(file, format, optional=True))
+            sources.append(_text_source(file, text, format or kind, optional=True))
     if not sources:
         raise InputError(f"{folder}: this folder holds no Newick or NEXUS file.")
     if skipped:
