@@ -161,7 +161,7 @@ def test_no_loop_reads_a_subnormal_number_and_the_callers_modes_come_back():
         run()
         return subnormals.exchange_bits(subnormals.MET_SUBNORMAL, 0) != 0
 
-    assert meets_one(lambda: partials.evaluate(space.state, np.arange(1)))  # unguarded, it would
+    assert meets_one(lambda: partials.evaluate(space.state))  # unguarded, it would
     assert not meets_one(space.evaluate)
     assert not meets_one(lambda: space.climb(Effort(), everywhere=True))
     assert subnormals.exchange_bits(subnormals.FLUSHING, 0) == 0

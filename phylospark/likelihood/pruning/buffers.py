@@ -65,7 +65,7 @@ def shard_bounds(data: Data, models: Models, spans: list[Span], shards: int) -> 
 
 
 def _stack(taxa: int) -> int:
-    """The most partials that `partials.prune` holds."""
+    """The most partials that `partials.evaluate` holds."""
     return taxa.bit_length() + 2
 
 

@@ -83,10 +83,10 @@ def value_at(state: State, end: int) -> float:
 
 
 @kernel(allocates=False)
-def plan(state: State, end: int) -> int:
-    """Put the subtree of `end` into `order` for `prune`, and give its size. Spoils every partial.
+def _plan(state: State, end: int) -> int:
+    """Put the subtree of `end` into `order` for `_prune`, and give its size. Spoils every partial.
 
-    It is a pre-order with the smaller child first, so `prune` holds log2(taxa) partials at most.
+    It is a pre-order with the smaller child first, so `_prune` holds log2(taxa) partials at most.
     """
     frame, back, _, facing, _, size, order, _, _ = state
     count = walk(back, back[end], order)
@@ -108,14 +108,14 @@ def plan(state: State, end: int) -> int:
 
 
 @kernel(allocates=False)
-def prune(state: State, count: int) -> int:
-    """The slot with the partial of the subtree that `plan` listed, computed from nothing.
+def _prune(state: State, end: int) -> int:
+    """The slot with the partial of the subtree of `end`, computed from nothing.
 
     Partials form a stack in the first few slots, which stay in the processor's cache.
     """
     frame, back, length, _, _, stack, order, _, _ = state
     top, free = 0, frame.taxa
-    for i in range(count - 1, -1, -1):
+    for i in range(_plan(state, end) - 1, -1, -1):
         end = order[i]
         slot = end // 3
         if slot >= frame.taxa:
@@ -131,30 +131,24 @@ def prune(state: State, count: int) -> int:
 
 
 @kernel(allocates=False)
-def _prune_each(state: State, wanted: Array) -> int:
-    """`prune` the whole tree from tip 0, in one of the `wanted` segments at a time."""
-    frame, work, slot = state.frame, state.frame.work, 0
-    count, start, stop = plan(state, state.back[0]), frame.start, frame.stop
-    for number in wanted:
-        frame.start, frame.stop = number, number + 1
-        slot = prune(state, count)
-    frame.start, frame.stop, frame.work = start, stop, work + count - 1
+def subtree(state: State, end: int) -> int:
+    """The slot that holds the partial of the subtree of `end`. Leaves every other partial stale."""
+    slot = _prune(state, end)
+    segments.finish(state.frame)
     return slot
 
 
 @kernel(allocates=False)
-def evaluate(state: State, own: Array) -> float:
+def evaluate(state: State) -> float:
     """The log-likelihood, from nothing. Fills no cache, and leaves every partial stale."""
-    segments.project(state.frame, _prune_each(state, own), 0)
+    segments.project(state.frame, _prune(state, state.back[0]), 0)
     return derive(state.frame, state.length[0])
 
 
 @kernel(allocates=False)
 def evaluate_classes(state: State, wanted: Array) -> None:
     """Like `evaluate`, but these segments keep a value for each pattern and rate category."""
-    slot = _prune_each(state, wanted)
-    for number in wanted:
-        segments.classes(state.frame, number, slot, 0, state.length[0])
+    segments.classes(state.frame, wanted, _prune(state, state.back[0]), 0, state.length[0])
 
 
 @kernel(allocates=False)

@@ -26,7 +26,7 @@ from phylospark.likelihood.pruning.buffers import (
 from phylospark.likelihood.pruning.moves import Effort
 from phylospark.likelihood.pruning.partials import EVERYTHING, FIT, STALE, State
 from phylospark.likelihood.pruning.pattern_kernels import SEGMENT
-from phylospark.likelihood.pruning.segments import FRAME
+from phylospark.likelihood.pruning.segments import FRAME, STEP
 from phylospark.likelihood.topology import LONGEST, Topology
 from phylospark.search.constraints import NO_GROUPS
 
@@ -107,13 +107,13 @@ class Workspace:
         self.data, self.check, self.dtype = data, check, np.dtype(dtype)
         self.spans = spans = spans_of(data, models)
         self._bounds = shard_bounds(data, models, spans, data.shard.size)
-        self._own = np.arange(*self._bounds[data.shard.rank : data.shard.rank + 2])
+        own = self._bounds[data.shard.rank : data.shard.rank + 2]
         self._firsts = np.searchsorted([span.part for span in spans], range(len(models)))
         self._records, self._sums = np.zeros(len(spans), SEGMENT), np.zeros((len(spans), 3))
         self._tables: list[dict[bool, ModelTables]] = [{} for _ in models]
         self._members: list[list[int]] = [[] for _ in models]
         self.segments: dict[int, Segment] = {}
-        for number in self._own.tolist():
+        for number in range(*own):
             span = spans[number]
             sites, tables = data.parts[span.part], self._tables[span.part]
             if span.unseen not in tables:  # 1 less the chance of the unseen needs all the digits
@@ -126,7 +126,9 @@ class Workspace:
 
         self.frame = frame = np.zeros(1, FRAME)[0]
         frame["table"], frame["sums"] = self._records.ctypes.data, self._sums.ctypes.data
-        frame["start"], frame["stop"] = self._bounds[data.shard.rank : data.shard.rank + 2]
+        frame["start"], frame["stop"] = own
+        self._queue = np.empty(data.taxa, STEP)  # enough for a whole tree
+        frame["queue"], frame["room"] = self._queue.ctypes.data, len(self._queue)
         frame["segments"], frame["taxa"] = len(spans), data.taxa
         frame["sites"], frame["shortest"] = data.total, shortest_branch(data)
         self.noise = frame["noise"] = 1e-7 + 4 * float(np.finfo(dtype).eps) * data.total
@@ -199,7 +201,7 @@ class Workspace:
 
     def evaluate(self) -> float:
         """The log-likelihood, computed from nothing."""
-        return self.run(partials.evaluate, self._own)
+        return self.run(partials.evaluate)
 
     def part_values(self) -> Array:
         """Each partition's log-likelihood, computed from nothing."""

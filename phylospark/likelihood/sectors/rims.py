@@ -68,7 +68,7 @@ def _within(constraint: Constraint, tree: Topology, sector: Sector) -> Constrain
 
 def _partials(space: Workspace, end: int) -> dict[int, Array]:
     """The subtree of an end, in each partition that has data there."""
-    slot = space.run(partials.prune, space.run(partials.plan, end))
+    slot = space.run(partials.subtree, end)
     pieces: dict[int, list[Array]] = {}
     for segment in space.segments.values():
         values, length = segment.partial(slot)
