@@ -41,7 +41,8 @@ T = TypeVar("T")
 STRATEGIES = ("pool", "iqpnni")
 MANY_TAXA = 600  # with more, "pool" starts without distances, and goes by sectors if they fit
 
-# Amounts of counted work, per taxon. A climb from a parsimony tree takes about 500.
+# Amounts of counted work, per taxon.
+_CLIMB_WORK = 350  # about that of a climb from a parsimony tree, and of fusing it
 _TASK_WORK = (1_500, 10_000)  # least and most; between them, TASK_SECONDS decides
 TASK_SECONDS = 2.5
 _WAKING_SECONDS = 1.5  # of the first stage, in which the executors start Python and load kernels
@@ -176,8 +177,8 @@ class LikelihoodSearch(Method[Standing]):
         self.first_tree, self.pooled = first_tree, strategy == "pool"
         # Concatenated genes leave few local optima, so they need less of a search.
         ease = min(1, _HARD_PATTERNS * self.data.taxa / self.data.patterns) if models[1:] else 1
-        least, most = (self.data.taxa * work for work in _TASK_WORK)
-        self.work = max(min(int(TASK_SECONDS / tasks.work_seconds), int(ease * most)), least)
+        least, most = (int(self.data.taxa * max(ease * work, _CLIMB_WORK)) for work in _TASK_WORK)
+        self.work = max(min(int(TASK_SECONDS / tasks.work_seconds), most), least)
         self.patience = ease * _PATIENCE_WORK * self.data.taxa
 
     def scale(self, effort: float) -> None:
@@ -285,7 +286,10 @@ class LikelihoodSearch(Method[Standing]):
 
     def last_round(self, state: Standing, trace: Sequence[TracePoint]) -> float:
         record = _RECORD + (1 - self._conflict(state)) * _DRIFT * self.data.taxa
-        return last_iteration(record_rounds(trace, record), self._idle_rounds(state))
+        records = record_rounds(trace, record)
+        # A best tree that came at once is easy to find, and a long wait seldom betters it.
+        patience = min(self._idle_rounds(state), _LEAST_PATIENCE * (records[-1] + 1))
+        return last_iteration(records, patience)
 
     def closing_seconds(self, state: Standing) -> float:
         return 0.1 + _CLOSING_WORK * self.data.taxa * self.tasks.work_seconds

@@ -33,7 +33,8 @@ _CUTS = 2**31  # keeps the random numbers of the cuts apart from those of the se
 
 # Amounts of counted work, per taxon.
 _ROUND_WORK = (1_000, 4_000)  # least and most; between them, TASK_SECONDS decides
-_BACKBONE_WORK = 1_000  # of each task, per tip of a sector
+_TASK_WORK = 600  # the least of one task, per tip of a sector
+_BACKBONE_WORK = 2_000  # of all the tasks together, per tip of a sector
 _PATIENCE_WORK = 4_000
 _MODEL_WORK = 150  # a fit of the model, in terms of single precision
 _CLOSING_WORK = 800
@@ -127,9 +128,10 @@ class SectorSearch(LikelihoodSearch):
         return sector_tips(self.data, self.models)
 
     def _round_work(self, width: int) -> int:
-        """Per taxon."""
-        affordable = TASK_SECONDS * width / (self.data.taxa * self.tasks.work_seconds)
-        return int(np.clip(affordable, *_ROUND_WORK))
+        """Per taxon. More tasks make a round shorter, since new cuts gain more than long searches."""
+        affordable = TASK_SECONDS * min(width, 2) / (self.data.taxa * self.tasks.work_seconds)
+        busy = _TASK_WORK * self._tips * width // self.data.taxa
+        return max(int(np.clip(affordable, *_ROUND_WORK)), busy)
 
     def _jobs(self, tree: Topology, round: Round, cut: int = 0, clade: int = 1) -> list[Job]:
         sectors = sectors_of(tree, self._tips, round.rng(_CUTS, cut), clade)
@@ -209,7 +211,7 @@ class SectorSearch(LikelihoodSearch):
         state = self._refitted(self.models, tree, _FIRST_FIT * tree.taxa, round.check, np.float32)
         if not climb:
             return self._fitted(state, ROUGH, round)
-        batches = _batches(self._jobs(tree, round), self.tasks.engine.cores)
+        batches = _batches(self._jobs(tree, round), max(round.width, self.tasks.engine.cores))
         return self._with_models(self._searched(state, batches, round), round)
 
     def advance(self, state: Standing, round: Round) -> Standing:
@@ -218,7 +220,7 @@ class SectorSearch(LikelihoodSearch):
         # Deep rearrangements span many sectors, unless the small clades are left out.
         clade = int(_LEAST_CLADE * (taxa / self._tips) ** round.rng(_CUTS).random())
         backbone = self._jobs(state.tree, round, 1, clade)
-        deep = min(work, max(work // 3, _BACKBONE_WORK * self._tips))
+        deep = min(work, max(work // 3, _BACKBONE_WORK * self._tips // max(2, width)))
         state = self._searched(state, _shared_out(backbone, width, deep), round)
         state = self._searched(
             state, _shared_out(self._jobs(state.tree, round), width, work), round

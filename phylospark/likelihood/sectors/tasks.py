@@ -48,7 +48,10 @@ def _searched(data: Data, models: Models, tree: Topology, job: Job, round: Round
     fewer, rng = pooled(data, models), round.rng(len(job.sector.outer), job.number, job.repeat)
     climber = Climber(fewer, models, tree, round.check, spr=True)
     before, rivals = climber.scored(tree), map(climber.scored, job.rivals)
-    best = reduce(climber.fused, rivals) if job.rivals else climber.climbed(tree)
+    if job.rivals:
+        best = reduce(climber.fused, rivals)
+    else:  # the repeats would all make the same climb
+        best = before if job.repeat else climber.climbed(tree)
     for kicking in cycle([job.repeat % 2, 1 - job.repeat % 2]):
         if climber.space.work >= job.work or tree.taxa <= 4:
             break

@@ -20,6 +20,7 @@ from phylospark.likelihood.data.sites import Data
 from phylospark.likelihood.dispatch import Dispatcher
 from phylospark.likelihood.models.model import Models
 from phylospark.likelihood.pruning import moves
+from phylospark.likelihood.pruning.workspace import work_seconds
 from phylospark.likelihood.search.climber import Climber
 from phylospark.likelihood.search.perturb import interchanged
 from phylospark.likelihood.supports.resampling import Change, Resamples
@@ -28,7 +29,11 @@ from phylospark.search.rounds import Round
 
 CONVERGED = 0.99  # the correlation of the supports before and after a round
 _MOST_ROUNDS = 20
-_SHAKES = 50  # in a round, or fewer where few branches are loose
+# In a round: least and most, with _ROUND_SECONDS between them. Long alignments, whose climbs cost
+# the most, also have the fewest optima to find.
+_SHAKES = (12, 50)
+_ROUND_SECONDS = 15.0
+_SHAKE_WORK = 250  # for each branch that is not firm
 _SHAKEN = 0.5
 _FIRM = 4.0  # standard deviations
 _TIE = 0.5  # trees that are closer than this win at random
@@ -200,8 +205,15 @@ def _correlation(before: Counter[int], after: Counter[int]) -> float:
     return float(np.corrcoef(table.T)[0, 1])
 
 
+def _shakes(loose: int, seconds: float) -> int:
+    """For a round, with so many branches that are not firm, and so long for a unit of work."""
+    affordable = _ROUND_SECONDS / (_SHAKE_WORK * loose * seconds)
+    return min(int(np.clip(affordable, *_SHAKES)), 3 * loose)
+
+
 def _sampled(
     each: Callable[[Callable[[Data, Array], Sample], list[Array]], list[Sample]],
+    seconds: float,
     models: Models,
     tree: Topology,
     replicates: int,
@@ -215,7 +227,7 @@ def _sampled(
     if before is None:
         first = _joined(each(partial(_survey_task, *given), batches(inner)))
         return replace(first, correlation=float(len(first.firm) == inner))
-    shakes = batches(min(_SHAKES, 3 * (inner - len(before.firm))))
+    shakes = batches(_shakes(inner - len(before.firm), seconds))
     found = each(partial(_shaking_task, *given, before.firm), shakes)
     after = replace(_joined([before, *found]), rounds=before.rounds + 1, correlation=0.0)
     if before.rounds:
@@ -234,7 +246,7 @@ def sampled(
 ) -> Sample:
     """The sample after one more round. `tree` is the reference, the same in every round."""
     each = partial(tasks.map, label="Sampling trees")
-    return _sampled(each, models, tree, replicates, before, round)
+    return _sampled(each, tasks.work_seconds, models, tree, replicates, before, round)
 
 
 def sector_counts(
@@ -246,7 +258,7 @@ def sector_counts(
         round.check()
         return [task(data, batch) for batch in batches]
 
-    step = partial(_sampled, each, models, tree, replicates)
+    step = partial(_sampled, each, work_seconds(data, models), models, tree, replicates)
     sample = step(None, Round(0, round.seed, 1))
     while not sample.finished:
         sample = step(sample, Round(sample.rounds + 1, round.seed, 1))
