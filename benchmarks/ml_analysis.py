@@ -104,11 +104,11 @@ def quality(case: Case, options: argparse.Namespace) -> list:
 
 
 def calibration(options: argparse.Namespace) -> None:
-    """20 taxa and 500 sites under JC+G, with a mean of 4 changes on an inner branch."""
+    """500 sites under JC+G, with a mean of 4 changes on an inner branch."""
     found = []
     for seed in range(options.alignments):
         rng = np.random.default_rng(seed)
-        tree = plain.random_tree(rng, 20)
+        tree = plain.random_tree(rng, options.taxa)
         tree = replace(tree, length=np.where(tree.degree, tree.length * 0.08, tree.length))
         alignment, true = plain.simulate(rng, tree, 500, ambiguous=0), plain.splits(tree)
         given = {"model": "JC+G4", "alrt": 1000, "ufboot": 1000, "iterations": 1, "width": 1}
@@ -145,6 +145,7 @@ def main() -> None:
     parser.add_argument("--bound", type=float, default=3, help="0 leaves IQ-TREE out")
     parser.add_argument("--peers", type=Path, help="a folder with NAME.iqtree and NAME.treefile")
     parser.add_argument("--alignments", type=int, default=50, help="how many to simulate")
+    parser.add_argument("--taxa", type=int, default=20, help="over 600 are taken by sectors")
     options = parser.parse_args()
     print(machine())
     if options.part == "calibration":

@@ -88,9 +88,9 @@ def peer(name: str, saved: bool) -> tuple[float, float]:
 
 
 def fasttree(name: str, options: argparse.Namespace) -> list:
-    """The search of h5n1 ends by its own rule; the others end once they have passed FastTree."""
+    """The searches of over 3,000 taxa end once they have passed FastTree; the others, by rule."""
     theirs, allowed = peer(name, options.saved)
-    stop = [] if name == "h5n1" else ["--target-score", theirs, "--time-limit", 2 * allowed]
+    stop = ["--target-score", theirs, "--time-limit", 2 * allowed] * (name in ("dhfr", "16s"))
     given = "--master", options.master, "--seed", options.seed, *stop
     record, timing = ours("ml", plain_fasta(name), f"{name}.nwk", *given)
     trace, value = trace_of(f"{name}.nwk"), record["result"]["score"]
@@ -146,7 +146,7 @@ def modelled(command: str, name: str, master: str, given: dict) -> Modelled:
 
 
 def width(command: str, name: str, options: argparse.Namespace) -> list:
-    """Width 16 has half the rounds to reach the last score of width 2. Each has a fresh process."""
+    """Width 16 gets half as many rounds again to reach width 2's score. Each has a new process."""
 
     def run(**given: object) -> Modelled:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -160,7 +160,7 @@ def width(command: str, name: str, options: argparse.Namespace) -> list:
     else:
         narrow = run(width=2, iterations=options.iterations)
     target = narrow.scores[-1]
-    wide = run(width=16, target_score=target, iterations=len(narrow.scores) // 2)
+    wide = run(width=16, target_score=target, iterations=3 * len(narrow.scores) // 2)
     sign = 1 if command == "ml" else -1
     common = sign * min(sign * target, sign * wide.scores[-1])
     slow, fast = (

@@ -208,43 +208,54 @@ class Analysis:
 
             keep(name, stage(name, step, save=Tally._asdict, load=load, done=done, key=key).counts)
 
-        by_sectors = sector_tips(tasks.data, best.models) > 0
-        for name, count in ("ufboot", ufboot.sector_counts), ("alrt", alrt.sector_counts):
-            if by_sectors and (replicates := getattr(plan, name)):
-                step = partial(tallied, partial(count, replicates), tasks, best.models, best.tree)
-                tally(name, step, best.tree.taxa - 3, [key, replicates, "sectors"])
-        if plan.ufboot and not by_sectors:
-            key = [*key, plan.ufboot]
-            sample = stage(
-                "ufboot",
-                partial(ufboot.sampled, tasks, best.models, best.tree, plan.ufboot),
-                save=ufboot.Sample.arrays,
-                load=partial(ufboot.Sample.of, taxa=best.tree.taxa),
-                done=lambda state: state.finished,
-                key=key,
-            )
-            if sample.correlation < ufboot.CONVERGED:
-                log.warning(
-                    f"The ultrafast bootstrap has not converged (correlation "
-                    f"{sample.correlation:.3f}). Compare its supports with another seed's."
-                )
-            if sample.gain:
-                log.info(f"The bootstrap's sample has a better tree, by {sample.gain:.3f}.")
-                best = self._fitted("refit", method, replace(best, tree=sample.best), key)
-            keep("ufboot", sample.counts(best.tree))
-        given = tasks, best.models, best.tree
-        if plan.alrt and not by_sectors:
-            counts = stage(
-                "alrt",
-                lambda _, round: alrt.alrt_counts(*given, plan.alrt, round),
-                save=lambda counts: {"counts": counts},
-                load=_checked_counts(best.tree),
-                key=[key, plan.alrt],
-            )
-            keep("alrt", counts)
+        if sector_tips(tasks.data, best.models):  # whatever the strategy of the search
+            for name, count in ("ufboot", ufboot.sector_counts), ("alrt", alrt.sector_counts):
+                if replicates := getattr(plan, name):
+                    given = partial(count, replicates), tasks, best.models, best.tree
+                    own = [key, replicates, "sectors"]
+                    tally(name, partial(tallied, *given), best.tree.taxa - 3, own)
+        else:
+            if plan.ufboot:
+                key = [*key, plan.ufboot]
+                best, counts = self._sampled(method, best, key)
+                keep("ufboot", counts)
+            if plan.alrt:
+                keep("alrt", self._tested(tasks, best, key))
         if plan.bootstrap:
-            step = partial(bootstrap.tallied, *given, method.pooled, plan.bootstrap)
+            each = tasks, best.models, best.tree, method.pooled, plan.bootstrap
+            step = partial(bootstrap.tallied, *each)
             tally("bootstrap", step, plan.bootstrap, [key, plan.bootstrap])
+
+    def _sampled(
+        self, method: LikelihoodSearch, best: Standing, key: list[int]
+    ) -> tuple[Standing, Array]:
+        """The best tree after the ultrafast bootstrap, which may meet a better, and its counts."""
+        sample = self.search.stage(
+            "ufboot",
+            partial(ufboot.sampled, method.tasks, best.models, best.tree, self.plan.ufboot),
+            save=ufboot.Sample.arrays,
+            load=partial(ufboot.Sample.of, taxa=best.tree.taxa),
+            done=lambda state: state.finished,
+            key=key,
+        )
+        if sample.correlation < ufboot.CONVERGED:
+            log.warning(
+                f"The ultrafast bootstrap has not converged (correlation "
+                f"{sample.correlation:.3f}). Compare its supports with another seed's."
+            )
+        if sample.gain:
+            log.info(f"The bootstrap's sample has a better tree, by {sample.gain:.3f}.")
+            best = self._fitted("refit", method, replace(best, tree=sample.best), key)
+        return best, sample.counts(best.tree)
+
+    def _tested(self, tasks: Dispatcher, best: Standing, key: list[int]) -> Array:
+        return self.search.stage(
+            "alrt",
+            lambda _, round: alrt.alrt_counts(tasks, best.models, best.tree, self.plan.alrt, round),
+            save=lambda counts: {"counts": counts},
+            load=_checked_counts(best.tree),
+            key=[key, self.plan.alrt],
+        )
 
 
 def _whole_value(whole: Data, twins: Twins, state: Standing) -> float:

@@ -21,6 +21,7 @@ from phylospark.likelihood.models.names import parse_model
 from phylospark.likelihood.search.fuse import regions, transplanted
 from phylospark.likelihood.search.perturb import shaken
 from phylospark.likelihood.topology import checked
+from phylospark.search.checkpoint import TracePoint
 from phylospark.search.rounds import Round
 from tests.likelihood import plain
 
@@ -103,6 +104,17 @@ def test_ctrl_c_writes_the_best_tree_and_resume_goes_on(
     resumed = cli(*command, "-o", broken, "--resume")
     assert "Resuming after iteration 1" in resumed.err
     assert broken.read_bytes() == whole.read_bytes()
+
+
+@pytest.mark.parametrize(("records", "last"), [([], 3), ([1], 7), ([1, 4], 19), ([30], 57)])
+def test_a_search_waits_less_for_a_best_tree_that_came_early(monkeypatch, records, last):
+    monkeypatch.setattr(stages, "TASK_SECONDS", 0)  # as on a long alignment: the least work
+    sites = sites_of(HARD)
+    data, models = Data((sites,)), (parse_model("JC", sites),)
+    tasks = Dispatcher(ThreadEngine(1), data, models, None)
+    search = stages.LikelihoodSearch(tasks, models, "pool", None)
+    trace = [TracePoint(i, 0.0, float(np.searchsorted(records, i, "right"))) for i in range(31)]
+    assert search.last_round(search.start(Round(0, 1, 2)), trace) == last
 
 
 def test_a_wide_round_adds_up_the_gains_of_all_its_tasks():

@@ -150,6 +150,16 @@ def test_derivatives_equal_finite_differences(model):
             assert space.frame["curvature"] == pytest.approx(bend, rel=1e-3, abs=2e-12 / step**2)
 
 
+@pytest.mark.parametrize("model", ["GTR+I+G4", "HKY+ASC+R3"])
+def test_steps_give_the_same_however_long_they_wait(model):
+    eager, lazy = workspace(5, model), workspace(5, model)
+    eager.frame["room"] = 1
+    assert eager.climb(Effort(), everywhere=True) == lazy.climb(Effort(), everywhere=True)
+    assert np.array_equal(eager.tree.length, lazy.tree.length)
+    lazy.run(partials.focus, 3)  # leaves steps waiting
+    assert eager.evaluate() == lazy.evaluate()
+
+
 @pytest.mark.skipif(not subnormals.X86, reason="reads the status flags of x86")
 def test_no_loop_reads_a_subnormal_number_and_the_callers_modes_come_back():
     """Intel's processors are slow on them, and every x86 raises a flag."""

@@ -39,6 +39,7 @@ _PATIENCE_WORK = 4_000
 _MODEL_WORK = 150  # a fit of the model, in terms of single precision
 _CLOSING_WORK = 800
 _LEAST_PATIENCE = 3  # rounds
+_PATIENT_TAXA = 2_500  # a smaller tree gets as much patience in all, since its gains are as rare
 
 # In log-likelihood units, per taxon.
 _SLOW = 0.005  # the search stops when its last rounds together gained less
@@ -128,7 +129,7 @@ class SectorSearch(LikelihoodSearch):
         return sector_tips(self.data, self.models)
 
     def _round_work(self, width: int) -> int:
-        """Per taxon. More tasks make a round shorter, since new cuts gain more than long searches."""
+        """Per taxon. More tasks make a round shorter: new cuts gain more than longer searches."""
         affordable = TASK_SECONDS * min(width, 2) / (self.data.taxa * self.tasks.work_seconds)
         busy = _TASK_WORK * self._tips * width // self.data.taxa
         return max(int(np.clip(affordable, *_ROUND_WORK)), busy)
@@ -233,7 +234,8 @@ class SectorSearch(LikelihoodSearch):
         return self._fitted(state, _FINE * self.data.taxa, round)
 
     def last_round(self, state: Standing, trace: Sequence[TracePoint]) -> float:
-        patience = math.ceil(_PATIENCE_WORK / self._round_work(len(state.pool)))
+        work = _PATIENCE_WORK * max(1, _PATIENT_TAXA / self.data.taxa)
+        patience = math.ceil(work / self._round_work(len(state.pool)))
         near = trace[-1].score - _SLOW * self.data.taxa
         first = next(point.iteration for point in trace if point.score > near)
         return first + max(patience, _LEAST_PATIENCE)
