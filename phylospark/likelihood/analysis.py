@@ -208,19 +208,33 @@ class Analysis:
 
             keep(name, stage(name, step, save=Tally._asdict, load=load, done=done, key=key).counts)
 
+        def counted_once(
+            name: str, stored: str, count: Callable[[Round], Array], key: list[Any]
+        ) -> None:
+            counts = stage(
+                stored,
+                lambda _, round: count(round),
+                save=lambda counts: {"counts": counts},
+                load=_checked_counts(best.tree),
+                key=key,
+            )
+            keep(name, counts)
+
         if sector_tips(tasks.data, best.models):  # whatever the strategy of the search
-            for name, count in ("ufboot", ufboot.sector_counts), ("alrt", alrt.sector_counts):
+            for name, kind in ("ufboot", ufboot.sector_counts), ("alrt", alrt.sector_counts):
                 if replicates := getattr(plan, name):
-                    given = partial(count, replicates), tasks, best.models, best.tree
+                    given = partial(kind, replicates), tasks, best.models, best.tree
                     own = [key, replicates, "sectors"]
                     tally(name, partial(tallied, *given), best.tree.taxa - 3, own)
         else:
             if plan.ufboot:
                 key = [*key, plan.ufboot]
-                best, counts = self._sampled(method, best, key)
-                keep("ufboot", counts)
+                best, sample = self._sampled(method, best, key)
+                count = partial(ufboot.counts, tasks, best.models, best.tree, sample)
+                counted_once("ufboot", "ufboot_counts", count, key)
             if plan.alrt:
-                keep("alrt", self._tested(tasks, best, key))
+                count = partial(alrt.alrt_counts, tasks, best.models, best.tree, plan.alrt)
+                counted_once("alrt", "alrt", count, [key, plan.alrt])
         if plan.bootstrap:
             each = tasks, best.models, best.tree, method.pooled, plan.bootstrap
             step = partial(bootstrap.tallied, *each)
@@ -228,8 +242,8 @@ class Analysis:
 
     def _sampled(
         self, method: LikelihoodSearch, best: Standing, key: list[int]
-    ) -> tuple[Standing, Array]:
-        """The best tree after the ultrafast bootstrap, which may meet a better, and its counts."""
+    ) -> tuple[Standing, ufboot.Sample]:
+        """The best tree, which the ultrafast bootstrap may better, and that one's sample."""
         sample = self.search.stage(
             "ufboot",
             partial(ufboot.sampled, method.tasks, best.models, best.tree, self.plan.ufboot),
@@ -246,16 +260,7 @@ class Analysis:
         if sample.gain:
             log.info(f"The bootstrap's sample has a better tree, by {sample.gain:.3f}.")
             best = self._fitted("refit", method, replace(best, tree=sample.best), key)
-        return best, sample.counts(best.tree)
-
-    def _tested(self, tasks: Dispatcher, best: Standing, key: list[int]) -> Array:
-        return self.search.stage(
-            "alrt",
-            lambda _, round: alrt.alrt_counts(tasks, best.models, best.tree, self.plan.alrt, round),
-            save=lambda counts: {"counts": counts},
-            load=_checked_counts(best.tree),
-            key=[key, self.plan.alrt],
-        )
+        return best, sample
 
 
 def _whole_value(whole: Data, twins: Twins, state: Standing) -> float:

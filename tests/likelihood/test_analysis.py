@@ -102,6 +102,20 @@ def test_supports_tell_a_sure_split_from_a_tie_and_from_identical_sequences():
     assert all(alrt < 50 and ufboot < 75 for alrt, ufboot in found.values())
 
 
+def test_among_many_doubtful_branches_a_tie_gets_no_high_ultrafast_bootstrap():
+    """The sample's trees differ in few places, and those are seldom where little is at stake."""
+    rng = np.random.default_rng(0)
+    tree = plain.random_tree(rng, 60)
+    tree = replace(tree, length=np.where(tree.degree, tree.length * 0.08, tree.length))
+    alignment = plain.simulate(rng, tree, 300, ambiguous=0)
+    given = {"model": "JC", "alrt": 1000, "ufboot": 1000, "iterations": 0, "seed": 1, "width": 1}
+    alrt, ufboot = np.array(
+        [*plain.supports(likelihood_search(alignment, **given).tree).values()]
+    ).T
+    assert (alrt < 60).sum() >= 5 and (ufboot >= 95).sum() >= 5
+    assert ufboot[alrt < 60].max() < 95
+
+
 @plain.needs_iqtree
 def test_supports_are_close_to_iqtrees(tmp_path):
     path = plain.write_fasta(SHORT, tmp_path / "a.fasta")

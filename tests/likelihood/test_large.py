@@ -182,8 +182,8 @@ def test_branches_get_like_supports_in_sectors(request, tmp_path):
     (alrt, ufboot), found = (np.array([own[side] for side in whole]).T for own in (whole, parts))
     assert alrt.min() < 50 < alrt.max() and ufboot.min() < 60
     assert found[0] == pytest.approx(alrt, abs=1)
-    # Sectors let a replicate change several places at once, so their supports are a little lower.
-    assert 0 < (ufboot - found[1]).mean() < 10 and np.corrcoef(found[1], ufboot)[0, 1] > 0.9
+    # In sectors a replicate makes every interchange that it prefers, so their supports are lower.
+    assert 0 < (ufboot - found[1]).mean() < 20 and np.corrcoef(found[1], ufboot)[0, 1] > 0.8
 
 
 def test_supports_of_sectors_do_not_depend_on_the_steps(small_sectors, monkeypatch):

@@ -9,13 +9,9 @@ from phylospark.likelihood.data.sites import Data
 from phylospark.likelihood.dispatch import Dispatcher
 from phylospark.likelihood.models.model import Models
 from phylospark.likelihood.pruning.workspace import Workspace
-from phylospark.likelihood.supports.resampling import Resamples
+from phylospark.likelihood.supports.resampling import EPSILON, Resamples
 from phylospark.likelihood.topology import Topology, inner_ends
 from phylospark.search.rounds import Round
-
-_BATCH = 32  # branches to a matrix product
-_REFITS = 3
-_EPSILON = 0.05  # as in IQ-TREE
 
 
 def passes(changes: Array, totals: Array) -> int:
@@ -26,20 +22,14 @@ def passes(changes: Array, totals: Array) -> int:
         totals: (2, replicates) the same in each replicate.
     """
     centred = np.sort(np.vstack([totals - changes[:, None], np.zeros(totals.shape[1])]), axis=0)
-    return int(np.sum(-changes.max() > centred[2] - centred[1] + _EPSILON))
+    return int(np.sum(-changes.max() > centred[2] - centred[1] + EPSILON))
 
 
 def _task(
     models: Models, tree: Topology, replicates: int, round: Round, data: Data, ends: Array
 ) -> list[int]:
     space = Workspace(data, models, tree, np.float32, round.check)
-    resamples, counts = Resamples(space, replicates, round.seed), list[int]()
-    for start in range(0, len(ends), _BATCH):
-        batch = ends[start : start + _BATCH]
-        changes = [change for end in batch for change in resamples.neighbours(end, _REFITS)]
-        observed = np.reshape([resamples.moments(change)[0] for change in changes], (-1, 2))
-        counts += map(passes, observed, resamples.totals(changes).reshape(-1, 2, replicates))
-    return counts
+    return [passes(*pair) for pair in Resamples(space, replicates, round.seed).rivals(ends)]
 
 
 def sector_counts(

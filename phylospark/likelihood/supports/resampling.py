@@ -14,8 +14,11 @@ from phylospark.likelihood.pruning import moves, partials
 from phylospark.likelihood.pruning.workspace import Workspace
 from phylospark.likelihood.topology import turn
 
+EPSILON = 0.05  # a smaller lead is a tie, as in IQ-TREE
 _GRAIN = 2.0**14
 _TOLERANCE = 0.005
+_REFITS = 3
+_BATCH = 32  # branches to a matrix product
 _STREAM = 2**32  # keeps these random numbers apart from any round's
 
 
@@ -64,6 +67,15 @@ class Resamples:
                     break
             yield self.change(end)
             self.space.set_tree(tree)
+
+    def rivals(self, ends: Array) -> Iterator[tuple[Array, Array]]:
+        """What each branch's two interchanges change: (2,) on the data, and (2, replicates)."""
+        for start in range(0, len(ends), _BATCH):
+            batch = ends[start : start + _BATCH]
+            changes = [change for end in batch for change in self.neighbours(end, _REFITS)]
+            observed = np.reshape([self.moments(change)[0] for change in changes], (-1, 2))
+            totals = self.totals(changes).reshape(-1, 2, self.replicates)
+            yield from zip(observed, totals, strict=True)
 
     def _drawn(self, number: int) -> Array:
         """(patterns, replicates) how often each pattern of a segment is drawn."""

@@ -5,6 +5,9 @@ own kicks change one patch at a time, so its trees would differ from the best in
 flatter it. The sample therefore has rounds of its own, which shake the whole tree at once, climb,
 and offer each optimum with its interchanges. Only *firm* branches, whose interchanges no replicate
 would prefer, are left alone.
+
+A replicate of a large tree would change many distant branches at once, and no sample holds those
+combinations. So in the end it also gives up every split whose interchange it clearly prefers.
 """
 
 from collections import Counter
@@ -20,10 +23,10 @@ from phylospark.likelihood.data.sites import Data
 from phylospark.likelihood.dispatch import Dispatcher
 from phylospark.likelihood.models.model import Models
 from phylospark.likelihood.pruning import moves
-from phylospark.likelihood.pruning.workspace import work_seconds
+from phylospark.likelihood.pruning.workspace import Workspace, work_seconds
 from phylospark.likelihood.search.climber import Climber
 from phylospark.likelihood.search.perturb import interchanged
-from phylospark.likelihood.supports.resampling import Change, Resamples
+from phylospark.likelihood.supports.resampling import EPSILON, Change, Resamples
 from phylospark.likelihood.topology import Topology, checked, inner_ends, split_keys
 from phylospark.search.rounds import Round
 
@@ -38,6 +41,9 @@ _SHAKEN = 0.5
 _FIRM = 4.0  # standard deviations
 _TIE = 0.5  # trees that are closer than this win at random
 _BETTER = 0.1
+# The lead, in standard deviations, for which a replicate gives up a split: what a tie shows in one
+# replicate of four. Any lead would calibrate better, but would not be comparable to IQ-TREE's.
+_CLEAR = 0.67
 _BATCH_CELLS = 1 << 22
 _STREAM = 2**31  # keeps these random numbers apart from those of the search's tasks
 
@@ -62,12 +68,18 @@ class Winners(NamedTuple):
         backs = np.concatenate([self.backs, other.backs])[used]
         return Winners(np.maximum(self.scores, other.scores), choices, backs)
 
+    def _splits(self) -> list[Array]:
+        return [split_keys(Topology(back.astype(np.int64), np.empty(0))) for back in self.backs]
+
     def split_counts(self) -> Counter[int]:
         counts = Counter[int]()
-        for back, times in zip(self.backs, np.bincount(self.choices).tolist(), strict=True):
-            tree = Topology(back.astype(np.int64), np.empty(0))
-            counts.update(dict.fromkeys(split_keys(tree).tolist(), times))
+        for keys, times in zip(self._splits(), np.bincount(self.choices).tolist(), strict=True):
+            counts.update(dict.fromkeys(keys.tolist(), times))
         return counts
+
+    def holding(self, keys: Array) -> Array:
+        """(keys, replicates) whether its tree has each of these splits."""
+        return np.array([np.isin(keys, own) for own in self._splits()]).T[:, self.choices]
 
 
 @dataclass(frozen=True)
@@ -89,11 +101,6 @@ class Sample:
     @property
     def finished(self) -> bool:
         return self.correlation >= CONVERGED or self.rounds >= _MOST_ROUNDS
-
-    def counts(self, tree: Topology) -> Array:
-        """For each of a tree's `inner_ends`, the replicates that hold its split."""
-        held = self.winners.split_counts()
-        return np.array([held[key] for key in split_keys(tree).tolist()], np.int64)
 
     def arrays(self) -> dict[str, Array]:
         numbers = np.array([self.gain, self.rounds, self.correlation])
@@ -249,10 +256,40 @@ def sampled(
     return _sampled(each, tasks.work_seconds, models, tree, replicates, before, round)
 
 
+def _counting_task(
+    models: Models,
+    tree: Topology,
+    winners: Winners,
+    clear: float,
+    round: Round,
+    data: Data,
+    ends: Array,
+) -> Array:
+    space = Workspace(data, models, tree, np.float32, round.check)
+    keys, inner = np.zeros(len(tree.back), np.int64), inner_ends(tree)
+    keys[inner] = keys[tree.back[inner]] = split_keys(tree)
+    held = winners.holding(keys[ends])
+    free = np.flatnonzero([not space.run(moves.bars_interchange, end) for end in ends.tolist()])
+    rivals = Resamples(space, len(winners.choices), round.seed).rivals(ends[free])
+    for row, (_, totals) in zip(free.tolist(), rivals, strict=True):
+        held[row] &= (totals < clear * totals.std(axis=1, keepdims=True) + EPSILON).all(axis=0)
+    return held.sum(axis=1)
+
+
+def counts(
+    tasks: Dispatcher, models: Models, tree: Topology, sample: Sample, round: Round
+) -> Array:
+    """For each of a tree's `inner_ends`, the replicates that support its branch."""
+    ends = inner_ends(tree)
+    batches = [ends[start:stop] for start, stop in even_spans(len(ends), round.width)]
+    task = partial(_counting_task, models, tree, sample.winners, _CLEAR, round)
+    return np.concatenate(tasks.map(task, batches, "Counting supports"))
+
+
 def sector_counts(
     replicates: int, round: Round, data: Data, models: Models, tree: Topology, ends: Array
 ) -> tuple[Array, bool]:
-    """A `sectors.supports.Count`: all the rounds, inside one task."""
+    """A `sectors.supports.Count`: all the rounds, inside one task. Any lead counts as clear."""
 
     def each(task: Callable[[Data, Array], Sample], batches: list[Array]) -> list[Sample]:
         round.check()
@@ -262,6 +299,5 @@ def sector_counts(
     sample = step(None, Round(0, round.seed, 1))
     while not sample.finished:
         sample = step(sample, Round(sample.rounds + 1, round.seed, 1))
-    by_end, far = np.zeros(len(tree.back), np.int64), inner_ends(tree)
-    by_end[far] = by_end[tree.back[far]] = sample.counts(tree)
-    return by_end[ends], sample.correlation >= CONVERGED
+    found = _counting_task(models, tree, sample.winners, 0.0, round, data, ends)
+    return found, sample.correlation >= CONVERGED
