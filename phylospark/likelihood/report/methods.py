@@ -167,6 +167,11 @@ def _sentences(result: LikelihoodResult) -> Iterator[str]:
             for name, count in result.supports.items()
         ]
         yield f"Branch support was measured by {_listed(measures)}."
+    if "ufboot" in result.supports:
+        yield (
+            "An ultrafast replicate did not count for a branch if it clearly preferred a "
+            "nearest-neighbour interchange there."
+        )
 
 
 def methods(result: LikelihoodResult) -> tuple[str, dict[str, str]]:
