@@ -14,7 +14,6 @@ DATA names alignments in PHYLOSPARK_DATA. "example" is examples/genes.phy, and s
 import argparse
 import json
 import os
-import re
 import subprocess
 import time
 from dataclasses import replace
@@ -37,6 +36,12 @@ DATA = {
     "example": (EXAMPLES / "genes.phy", EXAMPLES / "genes.nex"),
 }
 LONGEST_PEER = 20 * 60
+# IQ-TREE takes minutes for each fit of free rates to these. So its finished run has fewer models
+# to choose from, and it rescores our tree with our values of the parameters.
+REDUCED = {
+    "protein140": "-m LG+F+I+G4",
+    "metazoa20": "-mset LG -mfreq FU -mrate G -rclusterf 10 -nstep 20 -nstop 20",
+}
 
 
 class Case:
@@ -60,8 +65,12 @@ class Case:
         return ["iqtree2", "-s", self.path, *scheme, *options]
 
 
+def reported(prefix: Path, label: str) -> float:
+    return float(Path(f"{prefix}.iqtree").read_text().split(f"{label}: ")[1].split()[0])
+
+
 def bic_of(prefix: Path) -> float:
-    return float(re.search(r"\(BIC\) score: (\S+)", Path(f"{prefix}.iqtree").read_text())[1])
+    return reported(prefix, "(BIC) score")
 
 
 def timing(case: Case, options: argparse.Namespace) -> list:
@@ -85,12 +94,19 @@ def quality(case: Case, options: argparse.Namespace) -> list:
         timed(case.ours())
     peer, rescored = (options.peers or case.folder) / case.name, case.folder / "rescored"
     if not Path(f"{peer}.iqtree").exists():
-        timed(case.peer(peer, 1))  # it resumes from its own checkpoint
-    best = Path(f"{case.tree}.models.tsv").read_text().splitlines()[1].split("\t")[1]
-    scheme = ["-p", f"{case.tree}.partitions.nex"] if case.parts else ["-m", best]
+        # It resumes from its own checkpoint.
+        timed([*case.peer(peer, 1), *REDUCED.get(case.name, "").split()])
+    result = json.loads(Path(f"{case.tree}.run.json").read_text())["result"]
+    own, fixed = result["bic"], case.name in REDUCED
+    if case.parts:
+        scheme = ["-p", f"{case.tree}.{'fitted' if fixed else 'partitions'}.nex"]
+    else:
+        best = Path(f"{case.tree}.models.tsv").read_text().splitlines()[1].split("\t")[1]
+        scheme = ["-m", result["model"] if fixed else best]
     timed(["iqtree2", "-s", case.path, *scheme, "-te", case.tree, "-pre", rescored, "-redo"])
-    own = json.loads(Path(f"{case.tree}.run.json").read_text())["result"]["bic"]
-    above = bic_of(rescored) - bic_of(peer)
+    # It does not count parameters that are fixed.
+    lost = result["score"] - reported(rescored, "Log-likelihood of the tree")
+    above = (own + 2 * lost if fixed else bic_of(rescored)) - bic_of(peer)
     mine, theirs = (plain.supports(read_tree(path)) for path in (case.tree, f"{peer}.treefile"))
     gaps = np.array([np.subtract(mine[side], theirs[side]) for side in mine.keys() & theirs.keys()])
     sizes = np.abs(gaps).mean(axis=0)
