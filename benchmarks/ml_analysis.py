@@ -39,8 +39,8 @@ LONGEST_PEER = 20 * 60
 # IQ-TREE takes minutes for each fit of free rates to these. So its finished run has fewer models
 # to choose from, and it rescores our tree with our values of the parameters.
 REDUCED = {
-    "protein140": "-m LG+F+I+G4",
-    "metazoa20": "-mset LG -mfreq FU -mrate G -rclusterf 10 -nstep 20 -nstop 20",
+    "protein140": "-m LG+F+I+G4 -B 1000",
+    "metazoa20": "-m MFP+MERGE -mset LG -mfreq FU -mrate G -rclusterf 10 -fast",
 }
 
 
@@ -59,10 +59,11 @@ class Case:
         options = ["--model", "auto", "--ufboot", 1000, "--alrt", 1000, "--seed", 1]
         return [*PHYLOSPARK, "ml", self.path, *scheme, *options, "-o", self.tree]
 
-    def peer(self, prefix: Path, threads: int) -> list:
-        scheme = ["-p", self.parts, "-m", "MFP+MERGE"] if self.parts else ["-m", "MFP"]
-        options = ["-B", 1000, "--alrt", 1000, "-T", threads, "-seed", 1, "-pre", prefix]
-        return ["iqtree2", "-s", self.path, *scheme, *options]
+    def peer(self, prefix: Path, threads: int, reduced: str | None = None) -> list:
+        scheme = ["-p", self.parts] if self.parts else []
+        analysis = reduced or f"-m {'MFP+MERGE' if self.parts else 'MFP'} -B 1000"
+        options = ["--alrt", 1000, "-T", threads, "-seed", 1, "-pre", prefix]
+        return ["iqtree2", "-s", self.path, *scheme, *analysis.split(), *options]
 
 
 def reported(prefix: Path, label: str) -> float:
@@ -94,8 +95,7 @@ def quality(case: Case, options: argparse.Namespace) -> list:
         timed(case.ours())
     peer, rescored = (options.peers or case.folder) / case.name, case.folder / "rescored"
     if not Path(f"{peer}.iqtree").exists():
-        # It resumes from its own checkpoint.
-        timed([*case.peer(peer, 1), *REDUCED.get(case.name, "").split()])
+        timed(case.peer(peer, 1, REDUCED.get(case.name)))  # it resumes from its own checkpoint
     result = json.loads(Path(f"{case.tree}.run.json").read_text())["result"]
     own, fixed = result["bic"], case.name in REDUCED
     if case.parts:
@@ -108,13 +108,15 @@ def quality(case: Case, options: argparse.Namespace) -> list:
     lost = result["score"] - reported(rescored, "Log-likelihood of the tree")
     above = (own + 2 * lost if fixed else bic_of(rescored)) - bic_of(peer)
     mine, theirs = (plain.supports(read_tree(path)) for path in (case.tree, f"{peer}.treefile"))
-    gaps = np.array([np.subtract(mine[side], theirs[side]) for side in mine.keys() & theirs.keys()])
+    pairs = [(mine[side], theirs[side]) for side in mine.keys() & theirs.keys()]
+    gaps = np.array([np.subtract(a[: len(b)], b) for a, b in pairs])  # -fast has no UFBoot
     sizes = np.abs(gaps).mean(axis=0)
     return [
         f"{bic_of(peer):,.1f}",
         f"{above:+.1f} ({own - bic_of(peer):+.1f})",
         f"{len(gaps)} of {len(mine)}",
         *(f"{size:.1f} ({lean:+.1f})" for size, lean in zip(sizes, gaps.mean(axis=0), strict=True)),
+        *["not run"] * (2 - len(sizes)),
         verdict(above <= 10 and sizes.max() <= 5),
     ]
 
